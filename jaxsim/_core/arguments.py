@@ -90,7 +90,9 @@ def as_numbers(name: str, value: Any) -> Any:
 
 
 def as_parameter(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
-    """``value`` in ``dtype``, checked if it is concrete. It stays on the host unless traced."""
+    """``value`` in ``dtype``, checked if it is concrete. It is on the host unless it is traced or
+    spread over devices.
+    """
     if type(value) in (float, int):
         return _checked_number(name, value, domain, np.dtype(dtype), default_int())
     return _checked(name, value, domain, dtype)
@@ -118,7 +120,8 @@ def _checked(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
             culprit = array[~holds][0]
             lost = f", which {np.dtype(dtype)} cannot hold" if domain.holds(culprit) else ""
             raise ValueError(f"{name} must be {domain.description}, got {culprit}{lost}")
-    return cast
+    is_spread = isinstance(value, jax.Array) and len(value.sharding.device_set) > 1
+    return value.astype(dtype) if is_spread else cast
 
 
 def fits_default_int(array: Any) -> bool:

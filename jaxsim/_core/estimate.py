@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._core.arguments import Domain, as_parameter, common_float, default_float, is_traced
+from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.normal import normal_isf
 from jaxsim._core.status import Result, Status, spoil
 
@@ -32,6 +33,7 @@ class Estimate(Result):
     # Of Student's t, where the error was measured on few replicates. None stands for the normal.
     _degrees_of_freedom: int | None = eqx.field(default=None, static=True)
 
+    @under_our_settings
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of a confidence interval, from the normal approximation or Student's t.
 

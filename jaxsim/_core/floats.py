@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim._core.settings import under_our_settings
+
 
 @jax.custom_jvp
 def nudge(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
@@ -47,7 +49,10 @@ def ratio(a: Array, b: Array) -> Array:
     return a / b
 
 
-ratio.defjvps(lambda da, _, a, b: da / b, lambda db, quotient, a, b: -quotient * (db / b))
+ratio.defjvps(
+    under_our_settings(lambda da, _, a, b: da / b),
+    under_our_settings(lambda db, quotient, a, b: -quotient * (db / b)),
+)
 
 
 def safe_log(x: Array) -> Array:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxsim._core.arguments import Shape
 from jaxsim._core.bits import lane_indices
 from jaxsim._core.fusion import has_short_rows, keep_threads, unfused
+from jaxsim._core.settings import is_sharded
 from jaxsim._core.status import failure_value
 from jaxsim._core.sums import running_sum
 
@@ -46,7 +47,7 @@ def retry(trial: Trial, shape: Shape, *parameters: Array) -> Array:
         value, accepted = trial(index, attempt, *parameters)
         return jnp.where(accepted, value, failure_value(value.dtype))
 
-    if math.prod(shape) <= _FEW_DRAWS:
+    if math.prod(shape) <= _FEW_DRAWS or is_sharded.value:  # moving draws would gather them
         return _retry_all(marked_trial, shape, parameters)
     return _retry_rejected(marked_trial, shape, parameters)
 

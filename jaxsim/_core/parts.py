@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.arguments import Shape
-from jaxsim._core.bits import fold_in
+from jaxsim._core.bits import fold_in, split
 from jaxsim._core.fusion import keep_threads
+from jaxsim._core.settings import is_sharded
 
 _PART = 2**20
 
@@ -21,6 +22,17 @@ def in_parts(draw: Callable[[Array, Shape], Any], key: Array, shape: Shape) -> A
     size = math.prod(shape)
     if size < 4 * _PART:
         return draw(key, shape)
+
+    if is_sharded.value:  # the same draws with no loop, so that each device can make its own
+        count = -(-size // _PART)
+        parts = jax.vmap(lambda key: draw(key, (_PART,)))(split(key, count))
+
+        def join(x: Array) -> Array:
+            x = x.reshape(count * _PART, *x.shape[2:])
+            x = jnp.concatenate([x[: size - _PART], x[-_PART:]]) if size % _PART else x
+            return x.reshape(shape + x.shape[1:])
+
+        return jax.tree.map(join, parts)
 
     def add_part(i: Array, whole: Any) -> Any:
         part = draw(fold_in(key, keep_threads(i)), (_PART,))

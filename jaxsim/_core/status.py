@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import is_traced
 from jaxsim._core.host import namespace
+from jaxsim._core.settings import under_our_settings
 
 
 class SamplingError(RuntimeError):
@@ -156,6 +157,7 @@ class Result(eqx.Module):
         """True where the result can be used."""
         return self.status.ok
 
+    @under_our_settings
     def check(self) -> Self:
         """Raise if the run failed, warn if it is doubtful, and return the result.
 

@@ -10,10 +10,12 @@ from jax import lax
 
 from jaxsim._core.arguments import BOUND, as_parameter, broadcast_shapes, common_float, require
 from jaxsim._programs import intervals
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.interpreter import Interpreter, bound
 from jaxsim._programs.staging import Staged, stage
 
 
+@entry_point
 def enclose(f: Callable[[Any], Any], low: Any, high: Any) -> tuple[Any, Any]:
     """``(bottom, top)``: wherever ``f`` has a value in the box, that value lies between them.
 

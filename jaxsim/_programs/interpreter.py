@@ -15,12 +15,13 @@ from jaxsim._core.floats import power_of_two
 from jaxsim._programs import arrays, intervals, rules
 from jaxsim._programs.functions import FUNCTIONS
 from jaxsim._programs.intervals import SMOOTH_RANGE, Interval
+from jaxsim._programs.replay import apply
 from jaxsim._programs.rules import Rule
 from jaxsim._programs.staging import Staged
 from jaxsim._programs.traversal import Step, interpret, signature, steps
 from jaxsim._programs.values import Value, shifted_log_sum
 
-_COPIES = {"stop_gradient", "optimization_barrier", "name", "device_put", "sharding_constraint"}
+_COPIES = {"stop_gradient", "optimization_barrier", "name", "device_put"}
 _KEEP_WHOLE = {"convert_element_type", "select_n", "neg", "abs", *rules.MOVES}
 _LINEAR = {"add", "add_any", "sub", "reduce_sum", "cumsum", "max", "min", "clamp", *_KEEP_WHOLE}
 _STAIRS = {"floor", "ceil", "round", "sign", "argmax", "argmin"}
@@ -53,7 +54,7 @@ class Interpreter:
             return operands
         if all(x.is_fixed for x in operands):
             is_exact = step.name in _KEEP_WHOLE and not any(x.is_rounded for x in operands)
-            return [Value.fixed(x, not is_exact) for x in step.apply(*(x.array for x in operands))]
+            return [Value.fixed(x, not is_exact) for x in apply(step, *(x.array for x in operands))]
         if not all(map(_is_real, (*step.inputs, *step.outputs))):
             return _unknown(step)
         outputs = self._compound(step, operands) or self._simple(step, operands)
@@ -127,9 +128,9 @@ class Interpreter:
             case "gather" | "dynamic_slice" if step.inputs[0].size:
                 return Rule(arrays.look_up)
             case "searchsorted":
-                return Rule(lambda _, __, x: arrays.rank(lambda x: step.apply(fixed[0], x)[0], x))
+                return Rule(lambda _, __, x: arrays.rank(lambda x: apply(step, fixed[0], x)[0], x))
             case "interp":
-                at = lambda x: step.apply(x, *fixed[1:])[0]  # noqa: E731
+                at = lambda x: apply(step, x, *fixed[1:])[0]  # noqa: E731
                 table = fixed[1], fixed[2]
                 return Rule(lambda _, x, *__: arrays.interpolate(at, x, *table, is_outward), 8)
             case "and" if step.inputs[0].dtype != np.bool_:

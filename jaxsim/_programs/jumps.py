@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsim._core.arguments import is_traced
+from jaxsim._core.settings import under_our_settings
 from jaxsim._programs.staging import Staged
 from jaxsim._programs.traversal import COPIES, Step, interpret, signature
 
@@ -74,6 +75,7 @@ def refusing(mark: Mark, message: str, function: Staged, point: Any) -> Staged:
         return function
 
     @functools.partial(identity.defjvp, symbolic_zeros=True)
+    @under_our_settings
     def rule(primals: tuple[Staged], tangents: tuple[Any]) -> tuple[Staged, Any]:
         marks = jax.tree.map(operator.or_, mark_parameters(tangents[0]), infinities)
         if mark & marks_of(Staged.__call__, (*primals, point), (marks, mark_draws(point))):

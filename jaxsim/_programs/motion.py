@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsim._core.settings import under_our_settings
 from jaxsim._programs.evaluation import map_in_batches
 from jaxsim._programs.staging import Staged
 from jaxsim._programs.switches import choices_and_levels
@@ -30,6 +31,7 @@ def displacement(level: Array, target: Staged, x: Array, which: Array) -> Array:
 
 
 @displacement.defjvp
+@under_our_settings
 def _displacement_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     level, target, x, which = primals
 

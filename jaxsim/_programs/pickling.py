@@ -11,6 +11,7 @@ from jax import lax
 from jax.extend import core
 from jax.extend.core import primitives
 
+from jaxsim._programs.replay import convert, no_tangent, with_vjp
 from jaxsim._programs.traversal import Step, floats, interpret, is_program, merged, signature
 
 # A derivative rule is a Python function, so its program is kept in its place, to this order.
@@ -67,10 +68,7 @@ class Listing(NamedTuple):
 
 
 def _action(step: Step, order: int) -> Callable[..., Sequence[Any]]:
-    callee: Any = step.callee
-    if step.name == "call_hi_primitive":  # an operation that JAX expands only when it compiles
-        callee = jax.jit(step.apply).trace(*step.inputs).lojax.jaxpr  # type: ignore[attr-defined]
-    if callee is not None:
+    if (callee := step.expanded) is not None:
         is_forward = step.name != "custom_vjp_call"
         rule = Listing.of(step.trace_rule(), order - 1) if order else _no_rule
         wrap = _with_jvp if is_forward else _with_vjp
@@ -81,16 +79,10 @@ def _action(step: Step, order: int) -> Callable[..., Sequence[Any]]:
             "from, and make it again"
         )
     params = {
-        name: _convert(x, is_program, lambda x: Listing.of(x, order))
+        name: convert(x, is_program, lambda x: Listing.of(x, order))
         for name, x in step.params.items()
     }
     return functools.partial(_bind, step.name, params)
-
-
-def _convert(item: Any, is_wanted: Callable[[Any], bool], change: Callable[[Any], Any]) -> Any:
-    if type(item) is tuple:
-        return tuple(_convert(x, is_wanted, change) for x in item)
-    return change(item) if is_wanted(item) else item
 
 
 def _bind(name: str, params: dict[str, Any], *operands: Any) -> Sequence[Any]:
@@ -98,14 +90,10 @@ def _bind(name: str, params: dict[str, Any], *operands: Any) -> Sequence[Any]:
         return listing.trace() if listing.is_closed else listing.trace().jaxpr
 
     params = {
-        key: _convert(x, lambda x: isinstance(x, Listing), rebuild) for key, x in params.items()
+        key: convert(x, lambda x: isinstance(x, Listing), rebuild) for key, x in params.items()
     }
     result = _PRIMITIVES[name].bind(*operands, **params)
     return result if _PRIMITIVES[name].multiple_results else [result]
-
-
-def _no_tangent(x: Any) -> np.ndarray:
-    return np.zeros(x.shape, jax.dtypes.float0)
 
 
 def _no_rule(*_: Any) -> Any:
@@ -120,18 +108,10 @@ def _with_jvp(function: Listing, rule: Any, *operands: Any) -> Sequence[Any]:
     @call.defjvp
     def _(primals: Any, tangents: Any) -> Any:
         outputs = call(*primals)
-        return outputs, merged(outputs, rule(*primals, *floats(tangents)), _no_tangent)
+        return outputs, merged(outputs, rule(*primals, *floats(tangents)), no_tangent)
 
     return call(*operands)
 
 
 def _with_vjp(function: Listing, rule: Any, *operands: Any) -> Sequence[Any]:
-    @jax.custom_vjp
-    def call(*operands: Any) -> list[Any]:
-        return function(*operands)
-
-    def backward(primals: Any, changes: Any) -> tuple[Any, ...]:
-        return tuple(merged(primals, rule(*primals, *floats(changes)), lambda _: None))
-
-    call.defvjp(lambda *operands: (call(*operands), operands), backward)
-    return call(*operands)
+    return with_vjp(function, rule)(*operands)

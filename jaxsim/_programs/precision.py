@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsim._core.arguments import default_float
 from jaxsim._core.loop import map_in_blocks
+from jaxsim._programs.replay import apply
 from jaxsim._programs.staging import Staged
 from jaxsim._programs.traversal import COPIES, Step, floats, interpret
 
@@ -31,7 +32,7 @@ def spacing_at(function: Staged, point: Any) -> Array:
         varying = [size for size in sizes if size is not None]
         if varying and step.callee is not None and not step.has_rule:
             return interpret(step.callee, operands, visit, lambda x: (x, None))
-        outputs = step.apply(*values)
+        outputs = apply(step, *values)
         if not varying:
             return [(x, None) for x in outputs]
         if len(floats(outputs)) != 1 or not floats(values) or len(outputs) > 1:
@@ -42,12 +43,12 @@ def spacing_at(function: Staged, point: Any) -> Array:
         elif step.name == "reduce_sum":
             size = jnp.maximum(size, jnp.max(varying[0], step.params["axes"], initial=0))
         elif step.name in COPIES:
-            size = abs(step.apply(*varying)[0])
+            size = abs(apply(step, *varying)[0])
         elif step.name == "select_n":
             cases = [abs(x) if size is None else size for x, size in operands[1:]]
-            size = step.apply(values[0], *cases)[0]
+            size = apply(step, values[0], *cases)[0]
         elif step.name in ("mul", "div") and sizes[1] is None:
-            size = abs(step.apply(sizes[0], values[1])[0])
+            size = abs(apply(step, sizes[0], values[1])[0])
         elif step.name == "mul" and sizes[0] is None:
             size = abs(values[0]) * sizes[1]
         return [(result, size)]
@@ -71,7 +72,7 @@ def _margins(function: Staged, point: Any) -> list[Array]:
         values, kind = [x for x, _ in operands], max((k for _, k in operands), default=_CONSTANT)
         if kind and step.callee is not None and step.function not in ("logaddexp", "log_ndtr"):
             return interpret(step.callee, operands, visit, lambda x: (x, _CONSTANT))
-        outputs = step.apply(*values)
+        outputs = apply(step, *values)
         is_log = step.name in ("log", "log1p")
         if is_log and kind == _IS_POWER:
             info, size = jnp.finfo(outputs[0].dtype), outputs[0]

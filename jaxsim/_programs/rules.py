@@ -12,6 +12,7 @@ from jax import lax
 from jaxsim._programs import arrays, functions, intervals
 from jaxsim._programs.functions import FUNCTIONS
 from jaxsim._programs.intervals import Interval, mirrored
+from jaxsim._programs.replay import apply
 from jaxsim._programs.traversal import Step
 
 
@@ -30,7 +31,7 @@ def _plain(bound: Callable[..., Interval], *rounding: Any, **keywords: Any) -> R
 
 def _monotone(step: Step, a: Interval) -> Interval:
     """A staircase, such as ``floor``."""
-    (low,), (high,) = step.apply(a.low), step.apply(a.high)
+    (low,), (high,) = apply(step, a.low), apply(step, a.high)
     return Interval(low, high, a.may_be_nan, jnp.zeros_like(a.error)).rough_unless(low == high)
 
 

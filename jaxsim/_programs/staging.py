@@ -7,6 +7,7 @@ closed-over arrays as leaves, to ``grad``, ``vmap`` and ``shard_map``.
 """
 
 import dis
+import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,11 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.sharding import get_abstract_mesh
 
 from jaxsim._core.status import warn
 from jaxsim._programs import slips
+from jaxsim._programs.entry import admit, as_caller
 from jaxsim._programs.fingerprint import fingerprint
 from jaxsim._programs.pickling import Listing
+from jaxsim._programs.replay import hide_variation, is_on_mesh, replay
 from jaxsim._programs.traversal import Step, interpret, is_library, signature, steps
 
 _USE_JAX = (
@@ -52,6 +56,18 @@ class Program:
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (Listing.of(self.jaxpr), self.out_tree)
 
+    @functools.cached_property
+    def _types(self) -> list[Any]:
+        """One type for each mesh that the program refers to."""
+        outputs = (x for step in steps(self.jaxpr, is_deep=False) for x in step.outputs)
+        types = (x for x in (*signature(self.jaxpr)[0], *outputs) if hasattr(x, "sharding"))
+        return list({x.sharding.mesh: x for x in types}.values())
+
+    def run(self, operands: list[Any]) -> list[Any]:
+        if is_on_mesh(self._types):
+            return replay(self.jaxpr, operands)
+        return jax.core.eval_jaxpr(self.jaxpr, [], *operands)
+
     def examples(self) -> tuple["Staged", Any]:
         """For a function of one array, the shapes with which to trace a call."""
         *constants, x = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in signature(self.jaxpr)[0])
@@ -72,7 +88,7 @@ class Staged(eqx.Module):
     program: Program = eqx.field(static=True, repr=False)
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.operands(*args))
+        outputs = self.program.run(self.operands(*args))
         return jax.tree.unflatten(self.program.out_tree, map(jnp.asarray, outputs))
 
     def operands(self, *args: Any) -> list[Any]:
@@ -131,7 +147,9 @@ def stage(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
         raise TypeError(f"{name} must be a function, not {type(function).__name__}")
     generators = slips.generators_of(function)
     before = list(map(slips.state_of, generators))
-    staged = _trace(name, function, *examples)
+    with as_caller():
+        staged = _trace(name, function, *examples)
+    staged = _admitted(staged)
     if before != list(map(slips.state_of, generators)):
         warn(
             f"{name} draws from a generator of NumPy or Python, but it is run only once, to be "
@@ -156,6 +174,16 @@ def stage(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
             "already, subtract 1 from it to quiet this warning"
         )
     return staged
+
+
+def _admitted(staged: Staged) -> Staged:
+    constants = [admit(x) for x in staged.constants]
+    # A function that sums over the devices needs the true types, for its derivative to do so too.
+    if get_abstract_mesh().manual_axes and not any(
+        step.is_collective for step in steps(staged.program.jaxpr)
+    ):
+        constants = [hide_variation(x) for x in constants]
+    return Staged(constants, staged.program)
 
 
 def _trace(name: str, function: Callable[..., Any], *examples: Any) -> Staged:

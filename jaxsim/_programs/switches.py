@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._programs.replay import apply
 from jaxsim._programs.staging import Program, Staged
 from jaxsim._programs.traversal import Step, interpret
 
@@ -28,7 +29,7 @@ def switches(function: Staged, x: Array) -> list[Switch]:
         values, varies = [value for value, _ in operands], any(flag for _, flag in operands)
         if varies and step.callee is not None and step.function not in (*_SMOOTH, "searchsorted"):
             return interpret(step.callee, operands, visit, lambda value: (value, False))
-        outputs = step.apply(*values)
+        outputs = apply(step, *values)
         if varies and (switch := _switch(step, values, outputs)) is not None:
             found.append(switch)
         return [(value, varies) for value in outputs]

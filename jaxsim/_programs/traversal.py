@@ -23,10 +23,13 @@ _CALLS = {
     "custom_jvp_call",
     "custom_vjp_call",
 }
+# These change only how an array lies on a mesh, so the walk passes over them.
+_CASTS = {"hide_variation", "pvary", "reshard", "sharding_constraint"}
+_COLLECTIVES = ("all_", "pmax", "pmin", "ppermute", "psum", "reduce_scatter")
 _LIBRARIES = tuple(f"{x}{os.sep}" for x in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 _OUR_CORE = str(Path(__file__).parents[1] / "_core")
 # Library code whose rules pass the work on to a function that they were given.
-_WRAPPERS_OF_RULES = ("custom_derivatives.py", "solves.py", "pickling.py")
+_WRAPPERS_OF_RULES = ("custom_derivatives.py", "solves.py", "pickling.py", "replay.py")
 
 
 class Step(NamedTuple):
@@ -41,7 +44,14 @@ class Step(NamedTuple):
 
     @property
     def params(self) -> dict[str, Any]:
-        return self.equation.params
+        """Less any sharding of the result, which holds only on the mesh it was traced under."""
+        params = self.equation.params
+        return params | {name: None for name in ("sharding", "out_sharding") if params.get(name)}
+
+    @property
+    def is_collective(self) -> bool:
+        """Whether the step passes data between the devices of a ``shard_map``."""
+        return self.name.startswith(_COLLECTIVES)
 
     @property
     def scope(self) -> str:
@@ -75,6 +85,13 @@ class Step(NamedTuple):
         return self.programs[0] if self.name in _CALLS else None
 
     @property
+    def expanded(self) -> Any:
+        """The callee, or the program of an operation that JAX expands only when it compiles."""
+        if self.name != "call_hi_primitive":
+            return self.callee
+        return jax.jit(self.evaluate).trace(*self.inputs).lojax.jaxpr  # type: ignore[attr-defined]
+
+    @property
     def function(self) -> str | None:
         """The name of the callee, if JAX or jaxsim wrote it. A user's may have any name."""
         if self.callee is None:
@@ -96,26 +113,32 @@ class Step(NamedTuple):
             return True
         return is_library(file) and file == callee and not file.endswith(_WRAPPERS_OF_RULES)
 
-    def trace_rule(self) -> Any:
-        """The program from the operands and the changes on one side, to those on the other."""
+    def trace_rule(self, moves: Sequence[bool] | None = None) -> Any:
+        """The program from the operands and the changes on one side, to those on the other.
+
+        In forward mode, ``moves`` can say which operands have a change. By default all floats do.
+        """
         n_fixed, is_forward = self.params.get("num_consts", 0), self.name != "custom_vjp_call"
+        given = [i for i, x in enumerate(self.inputs) if (moves[i] if moves else floats([x]))]
+        free = [i for i in given if i >= n_fixed]
 
         def rule(operands: list[Any], changes: list[Any]) -> Any:
-            fixed, free = operands[:n_fixed], operands[n_fixed:]
-
             def function(*values: Any) -> list[Any]:
-                return floats(self.apply(*fixed, *merged(free, values, lambda x: x)))
+                moved = dict(zip(free, values, strict=True))
+                return floats(self.evaluate(*(moved.get(i, x) for i, x in enumerate(operands))))
 
+            start = [operands[i] for i in free]
             if is_forward:
-                return jax.jvp(function, floats(free), changes[len(floats(fixed)) :])[1]
-            return *(0 * x for x in floats(fixed)), *jax.vjp(function, *floats(free))[1](changes)
+                return jax.jvp(function, start, changes[len(given) - len(free) :])[1]
+            fixed = floats(operands[:n_fixed])
+            return *(0 * x for x in fixed), *jax.vjp(function, *start)[1](changes)
 
-        return jax.make_jaxpr(rule)(
-            self.inputs, floats(self.inputs if is_forward else self.outputs)
-        )
+        changes = [self.inputs[i] for i in given] if is_forward else floats(self.outputs)
+        with self.equation.ctx.manager:
+            return jax.make_jaxpr(rule)(self.inputs, changes)
 
-    def apply(self, *operands: Any) -> list[Any]:
-        """The step, run as a program of its own, since how to bind one varies with the version."""
+    def evaluate(self, *operands: Any) -> list[Any]:
+        """The step on the types it was traced with. Readers call ``replay.apply``."""
         inputs = [core.Var(aval) for aval in self.inputs]
         equation = self.equation.replace(invars=inputs)
         program = self.owner.replace(
@@ -171,7 +194,8 @@ def interpret(
         return known[atom]
 
     for equation in jaxpr.eqns:
-        outputs = rule(Step(equation, jaxpr), [read(atom) for atom in equation.invars])
+        step, operands = Step(equation, jaxpr), [read(atom) for atom in equation.invars]
+        outputs = operands if step.name in _CASTS else rule(step, operands)
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import as_count, as_numbers, check_option, is_traced, require
 from jaxsim._core.estimate import LEVEL
 from jaxsim._core.status import spoil, warn
+from jaxsim._programs.entry import entry_point
 from jaxsim.diagnostics import _statistics as statistics
 from jaxsim.diagnostics._coordinates import (
     as_chains,
@@ -27,6 +28,7 @@ _MANY_CHAINS = 100
 _FEWEST_DRAWS = 4
 
 
+@entry_point
 def ess(x: Any, kind: str = "bulk") -> Any:
     """The effective sample size: how many independent draws would be worth as much as ``x``.
 
@@ -42,6 +44,7 @@ def ess(x: Any, kind: str = "bulk") -> Any:
     return _ess(_as_moving_draws(x), kind)
 
 
+@entry_point
 def rhat(x: Any) -> Any:
     """Rank-normalised split R-hat: above 1.01, the chains differ in location or in spread.
 
@@ -54,6 +57,7 @@ def rhat(x: Any) -> Any:
     return _rhat(_as_moving_draws(x))
 
 
+@entry_point
 def mcse(x: Any) -> Any:
     """The Monte Carlo standard error of the mean of all the draws, allowing for their dependence.
 
@@ -65,6 +69,7 @@ def mcse(x: Any) -> Any:
     return _mcse(_as_moving_draws(x))
 
 
+@entry_point
 def autocorrelation(x: Any, max_lag: int | None = None) -> Any:
     """The autocorrelation of each chain, shaped like ``x`` with lags 0, 1, ... in place of draws.
 
@@ -78,6 +83,7 @@ def autocorrelation(x: Any, max_lag: int | None = None) -> Any:
     return _autocorrelation(_as_moving_draws(x, minimum=2, fewest_stuck=1), n_lags)
 
 
+@entry_point
 def interval(x: Any, level: ArrayLike = 0.95, kind: str = "equal_tailed") -> tuple[Any, Any]:
     """``(low, high)``: an interval that holds a share ``level`` of the draws of all the chains.
 

@@ -30,9 +30,11 @@ from jaxsim._core.arguments import (
 from jaxsim._core.bits import check_key
 from jaxsim._core.parts import in_parts
 from jaxsim._core.status import spoil
+from jaxsim._programs.entry import entry_points
 from jaxsim.distributions._seal import unless_changed
 
 
+@entry_points
 class Distribution(eqx.Module):
     """A probability law, as a pytree.
 
@@ -46,6 +48,11 @@ class Distribution(eqx.Module):
 
     # The fields that are parameters, in the constructor's order, and the values each may take.
     _domains: ClassVar[dict[str, Domain]] = {}
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("jaxsim."):
+            entry_points(cls)
 
     @unless_changed
     def sample(self, key: Array, shape: int | Shape = ()) -> Any:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import common_float
 from jaxsim._core.floats import keep_finite
+from jaxsim._core.settings import under_our_settings
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.distributions._search import Probe, find_root, once
 
@@ -70,6 +71,7 @@ def _invert(
 
 
 @_invert.def_jvp
+@under_our_settings
 def _invert_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     dist, _, upper, *_ = primals
     dist_change, log_p_change, *_ = tangents

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import Shape, broadcast_shapes
 from jaxsim._core.bits import fold_in
+from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.logspace import log_complement
 from jaxsim._core.vectors import moving
 from jaxsim.distributions._base import Distribution
@@ -257,6 +258,7 @@ def _moved_by_zero_weights(
 
 
 @functools.partial(_moved_by_zero_weights.defjvp, symbolic_zeros=True)
+@under_our_settings
 def _moved_by_zero_weights_jvp(method: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
     (_, weights, parts, args), (change, weights_change, *_) = primals, tangents
     if isinstance(weights_change, SymbolicZero):
@@ -279,6 +281,7 @@ def _moved_by_weights(draws: Any, weights: Array, mixture: Mixture) -> Any:
 
 
 @functools.partial(_moved_by_weights.defjvp, symbolic_zeros=True)
+@under_our_settings
 def _moved_by_weights_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     (x, _, mixture), (x_change, weights_change, _) = primals, tangents
     if isinstance(weights_change, SymbolicZero):

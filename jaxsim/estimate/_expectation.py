@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AxisType, Mesh
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import (
@@ -20,6 +20,8 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.bits import check_key
 from jaxsim._core.status import Fault, Status, spoil
+from jaxsim._programs.entry import entry_point
+from jaxsim._programs.placement import automatic
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._targets import as_distribution, point_of
 from jaxsim.estimate import _stream
@@ -45,6 +47,7 @@ _BLOCK_DRAWS, _FEWEST_BLOCK_DRAWS, _BLOCK_NUMBERS = 2**16, 64, 2**20
 _BLOCK_DRAWS_WITH_GOAL = 2**13
 
 
+@entry_point
 def expectation(
     key: Array,
     f: Callable[[Any], Any],
@@ -90,7 +93,7 @@ def expectation(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     if mesh is not None:  # explicit axes would tie the caller's own arrays to the mesh
-        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+        mesh = automatic(mesh)
     dist = as_distribution(dist, "dist")
     check_has_quantile(dist, method)
     point = point_of(dist)

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxsim._core.bits import fold_in, lane_indices, random_block
 from jaxsim._core.floats import keep_between
+from jaxsim._core.settings import under_our_settings
 from jaxsim._programs.jumps import ANY_MOVING_JUMP, Mark, mark_draws, mark_parameters, marks_of
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
@@ -49,6 +50,7 @@ def derivative_carrier(plan: Plan, problem: Problem, blocks: Array, ok: Array) -
 
 
 @functools.partial(derivative_carrier.defjvp, symbolic_zeros=True)
+@under_our_settings
 def _carrier_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem, blocks, ok), marks = primals, mark_parameters(tangents[0])
     estimator = _choose(plan, problem, marks)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsim._core.arguments import as_count, check_option, is_traced
 from jaxsim._core.bits import check_key, split
 from jaxsim._core.status import Fault, Result, Status
+from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.jumps import Mark, refusing
 from jaxsim._programs.precision import spacing_at
 from jaxsim._programs.slips import sum_of_logs
@@ -63,6 +64,7 @@ _PROPOSALS_PER_DRAW = 10
 _FEWEST_PROPOSALS = 1000
 
 
+@entry_point
 def importance(key: Array, target: Target, proposal: Any, n: int) -> WeightedSamples:
     """``n`` draws from ``proposal``, weighted by ``target`` over ``proposal``.
 
@@ -119,6 +121,7 @@ def _with_missed(
     return eqx.tree_at(lambda x: x._missed, record, missed.and_draws_of(target, proposal))
 
 
+@entry_points
 class Resampled(Result):
     """What ``js.sir`` returns: unweighted ``samples``, and the weighted ``pool`` they came from.
 
@@ -152,6 +155,7 @@ class Resampled(Result):
         )
 
 
+@entry_point
 def sir(
     key: Array,
     target: Target,
@@ -193,6 +197,7 @@ def _sir(
     return Resampled(pool.resample(choice_key, n, method=method), pool, pool.status)
 
 
+@entry_point
 def posterior(prior: Target, log_likelihood: Callable[[Any], Any]) -> Callable[[Any], Array]:
     """Bayes' rule: the target whose log density is that of ``prior`` plus ``log_likelihood``.
 

@@ -15,6 +15,7 @@ from jaxsim._core.estimate import Estimate
 from jaxsim._core.progress import progress_bar
 from jaxsim._core.status import Fault, Result, Status, spoil
 from jaxsim._core.sums import Moments, norm
+from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.estimate._columns import check_averageable, from_columns, to_columns
 
@@ -28,6 +29,7 @@ NOT_FINITE = Fault(
 _CHUNK_NUMBERS = 2**20
 
 
+@entry_points
 class Replication(Result):
     """What ``js.replicate`` returns. Each figure has the shape of one estimate.
 
@@ -59,6 +61,7 @@ class Replication(Result):
         return f"Replication({', '.join(f'{x}={brief(getattr(self, x))}' for x in names)})"
 
 
+@entry_point
 def replicate(
     key: Array,
     estimator: Callable[[Array], Any],

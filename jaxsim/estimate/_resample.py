@@ -17,12 +17,14 @@ from jaxsim._core.bits import Block, check_key, fold_in, lane_indices, random_bl
 from jaxsim._core.status import spoil
 from jaxsim._core.sums import running_max, running_sum
 from jaxsim._core.weights import Fixed, relative_weights
+from jaxsim._programs.entry import entry_point
 from jaxsim.estimate._log_weights import MAX_WEIGHTS, as_log_weights, status_of
 from jaxsim.random._modular import multiply_add
 
 METHODS = ("systematic", "stratified", "residual", "multinomial")
 
 
+@entry_point
 def resample(key: Array, log_weights: ArrayLike, n: int, *, method: str = "systematic") -> Array:
     """``n`` indices, among which ``i`` is expected ``n * softmax(log_weights)[i]`` times.
 

@@ -28,6 +28,7 @@ from jaxsim._core.estimate import LEVEL, Estimate
 from jaxsim._core.narrowing import check_spread
 from jaxsim._core.status import Fault, Result, Status, spoil, warn
 from jaxsim._core.sums import Moments, norm, running_sum
+from jaxsim._programs.entry import entry_points
 from jaxsim._programs.jumps import ANY_MOVING_JUMP, refusing
 from jaxsim._programs.staging import Staged, point_in
 from jaxsim.distributions._coverage import Missed, coverage_doubts, missed_part
@@ -63,6 +64,7 @@ _ADVICE = (
 )
 
 
+@entry_points
 class WeightedSamples(Result):
     """Independent samples, each with the log of its importance weight.
 

@@ -19,6 +19,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.bits import check_key
 from jaxsim._core.status import Result, Status, warn
+from jaxsim._programs.entry import entry_points
 from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.markov import _reduction as reduction
 from jaxsim.markov._graph import CommunicatingClass, communicating_classes
@@ -28,6 +29,7 @@ from jaxsim.markov._wide import Wide
 from jaxsim.random._modular import as_binary
 
 
+@entry_points
 class MarkovChain(Result):
     """A chain on the states 0, 1, ..., in which ``matrix[i, j]`` is the chance of a step i to j.
 

@@ -12,6 +12,7 @@ from jaxsim._core.arguments import Shape, as_count, as_numbers, check_size, defa
 from jaxsim._core.bits import check_key, fold_in, lane_indices, random_block, split
 from jaxsim._core.status import Fault, Result, Status, spoil
 from jaxsim._core.uniforms import to_uniform
+from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged, shapes_of, stage
 from jaxsim.distributions._targets import as_distribution, map_points
 
@@ -59,6 +60,7 @@ def _entry(table: Array, row: Array, column: Array) -> Array:
     return table.at[row, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@entry_points
 class SamplePath(Result):
     """What ``sample_path`` returns: ``samples`` has leaves of shape (n, ...) or (chains, n, ...).
 
@@ -74,6 +76,7 @@ class SamplePath(Result):
         return f"SamplePath(samples={shapes}, status={self.status!r})"
 
 
+@entry_point
 def sample_path(
     key: Array, transition: Callable[[Any], Any], n: int, start: Any, *, chains: int | None = None
 ) -> SamplePath:

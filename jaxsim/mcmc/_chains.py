@@ -12,6 +12,7 @@ from jax import Array
 from jaxsim._core.arguments import default_float, is_traced, working_dtype
 from jaxsim._core.estimate import Estimate
 from jaxsim._core.status import Fault, Result, Status, spoil, warn
+from jaxsim._programs.entry import entry_points
 from jaxsim._programs.staging import Staged, point_in, stage
 from jaxsim.diagnostics import mcse
 from jaxsim.distributions._coverage import coverage_doubts
@@ -57,6 +58,7 @@ class RunState(eqx.Module):
     _steps: Array = eqx.field(repr=False)
 
 
+@entry_points
 class Chains(Result):
     """The draws of a run: ``samples`` is like a position, with leading axes ``(chains, n)``.
 

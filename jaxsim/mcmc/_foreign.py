@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxsim._core.arguments import common_float
 from jaxsim._core.bits import example_key
 from jaxsim._core.status import Fault
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.staging import stage
 from jaxsim.mcmc._kernel import Kernel, Stepper, Tally, Transition, density_faults
 from jaxsim.mcmc._positions import cast_like, floated, floated_if
@@ -78,6 +79,7 @@ def as_stepper(kernel: Any) -> Stepper:
     raise TypeError(f"kernel must be a Kernel, such as {advice}, not {type(kernel).__name__}")
 
 
+@entry_point
 def from_blackjax(algorithm: Any) -> Kernel:
     """A BlackJAX sampling algorithm as a kernel. Its parameters stay as given; nothing adapts.
 

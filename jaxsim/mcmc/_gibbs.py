@@ -12,6 +12,7 @@ from jax import Array
 from jaxsim._core.arguments import check_option
 from jaxsim._core.bits import fold_in, random_block
 from jaxsim._core.status import Fault
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.mcmc._coordinatewise import Coordinatewise
@@ -118,6 +119,7 @@ class Gibbs(Stepper):
         return State(position), learnt
 
 
+@entry_point
 def gibbs(
     blocks: Mapping[Any, Any] | Sequence[Any] | Callable[[Array, Array], Any],
     *,

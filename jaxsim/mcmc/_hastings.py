@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jaxsim._core.arguments import common_float
 from jaxsim._core.bits import example_key, fold_in
 from jaxsim._core.status import Fault
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._coverage import find_missed, may_miss
@@ -241,6 +242,7 @@ class Conditional(_Drawing):
         return State(new), Tally.of(Transition(is_valid, ~is_valid))
 
 
+@entry_point
 def metropolis_hastings(target: Target, propose: Callable[[Any], Any]) -> Kernel:
     """Propose from the distribution ``propose(position)``; the Hastings term is included.
 
@@ -256,6 +258,7 @@ def metropolis_hastings(target: Target, propose: Callable[[Any], Any]) -> Kernel
     return MetropolisHastings(propose, hold_target(target))
 
 
+@entry_point
 def independent(target: Target, proposal: Any) -> Kernel:
     """Propose from one fixed distribution, whose tails should be no lighter than the target's.
 

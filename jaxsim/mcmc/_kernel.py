@@ -17,6 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsim._core.bits import check_key, fold_in, random_block
 from jaxsim._core.status import Fault
 from jaxsim._core.uniforms import to_uniform
+from jaxsim._programs.entry import entry_points
 from jaxsim._programs.precision import spacing_at
 from jaxsim._programs.staging import Staged, shapes_of
 from jaxsim.distributions._base import Distribution
@@ -109,6 +110,7 @@ class Tally(NamedTuple):
         return cls(*(jnp.asarray(x, np.int32)[None] for x in (True, *transition)))
 
 
+@entry_points
 class Stepper(Kernel):
     """A kernel taken apart, so that the driver can draw noise in bulk and pool the adaptation.
 

@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsim._core.arguments import MAX_ELEMENTS, as_count, check_size, default_float, is_traced
 from jaxsim._core.bits import check_key, fold_in, split
 from jaxsim._core.progress import progress_bar
 from jaxsim._core.status import Fault, Status, spoil
+from jaxsim._programs.entry import entry_point
+from jaxsim._programs.placement import automatic
 from jaxsim._programs.staging import shapes_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._mistakes import check_underflow
@@ -41,6 +43,7 @@ RUNAWAY = Fault(
 _SECONDS_PER_CALL = 0.25
 
 
+@entry_point
 def run(
     key: Array,
     kernel: Kernel,
@@ -106,8 +109,6 @@ def run(
                 speed_up = _SECONDS_PER_CALL / (time.perf_counter() - clock)
                 now, steps = now + taken, math.ceil(taken * min(speed_up, 1000))
         result = _finish(stepper, job, done, samples)
-    if mesh is not None and jax.sharding.get_abstract_mesh().explicit_axes:
-        result = jax.sharding.reshard(result, PartitionSpec())  # back on the caller's mesh
     if n and (missed := stepper._missed(result.samples)):
         result = eqx.tree_at(lambda x: x._signs.missed, result, sum(missed))
     result = result.check()
@@ -173,8 +174,7 @@ def _by_chain(mesh: Mesh | None, chains: int) -> NamedSharding | None:
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     if chains % mesh.size:
         raise ValueError(f"chains must be a multiple of the {mesh.size} devices, got {chains}")
-    automatic = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
-    return NamedSharding(automatic, PartitionSpec(mesh.axis_names))
+    return NamedSharding(automatic(mesh), PartitionSpec(mesh.axis_names))
 
 
 def _starts(key: Array, init: Any, plan: _Plan) -> Any:

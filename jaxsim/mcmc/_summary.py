@@ -11,12 +11,14 @@ from jax import Array
 from jaxsim._core.arguments import as_parameter, default_float, is_traced, working_dtype
 from jaxsim._core.estimate import LEVEL
 from jaxsim._core.sums import norm
+from jaxsim._programs.entry import entry_points
 from jaxsim._programs.staging import point_in
 from jaxsim.diagnostics import ess, interval, mcse, rhat
 from jaxsim.mcmc._mixing import flat, labels
 from jaxsim.mcmc._positions import unflatten
 
 
+@entry_points
 class Summary(eqx.Module):
     """Estimates and diagnostics, each like a position. ``str`` gives the table.
 

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import POSITIVE, REAL, as_parameter, default_float, require
 from jaxsim._core.bits import lane_indices, random_block
 from jaxsim._core.status import Fault, warn
+from jaxsim._programs.entry import entry_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._mistakes import check_is_log
 from jaxsim.distributions._targets import Target, as_log_density, point_of
@@ -276,6 +277,7 @@ def _factor(scale: Any, point: Any, space: Space) -> Any:
     return module.concatenate(parts).astype(space.dtype)
 
 
+@entry_point
 def random_walk(
     target: Target, scale: Any = None, *, support: Any = None, integer: bool = False
 ) -> Kernel:
@@ -297,6 +299,7 @@ def random_walk(
     return RandomWalk(hold_target(target), _as_scale("scale", scale), as_support(support), integer)
 
 
+@entry_point
 def mala(target: Target, step_size: ArrayLike | None = None, *, support: Any = None) -> Kernel:
     """The Metropolis-adjusted Langevin algorithm, for a differentiable target.
 

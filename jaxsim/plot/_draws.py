@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxsim import diagnostics
 from jaxsim._core.arguments import as_count
 from jaxsim._core.status import Result
+from jaxsim._programs.entry import entry_point
 from jaxsim.distributions._targets import Target
 from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.mcmc._chains import Chains
@@ -18,6 +19,7 @@ _GRID = 1024
 _MOST_BARS = 200
 
 
+@entry_point
 def density(
     samples: Any,
     target: Target | None = None,
@@ -102,6 +104,7 @@ def _kernel_estimate(x: np.ndarray, weights: np.ndarray, ess: float, grid: np.nd
     return ndimage.gaussian_filter1d(mass, max(bandwidth, 1), mode="reflect") / step
 
 
+@entry_point
 def trace(samples: Any, *, ax: Axes | None = None) -> Axes:
     """Each chain against time. ``samples`` is a scalar run, or has shape ``(chains, n)``.
 
@@ -114,6 +117,7 @@ def trace(samples: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@entry_point
 def autocorrelation(samples: Any, max_lag: int = 50, *, ax: Axes | None = None) -> Axes:
     """The autocorrelation of each chain, in the band where 95 % of independent draws would put it.
 
@@ -136,6 +140,7 @@ def _as_chains(samples: Any) -> np.ndarray:
     return np.atleast_2d(on_host("samples", samples, 2, "of shape (chains, n) or (n,)"))
 
 
+@entry_point
 def lattice(
     lcg: LCG, seed: Any = 1, n: int = 5000, *, dim: int = 2, ax: Axes | None = None
 ) -> Axes:

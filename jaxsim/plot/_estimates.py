@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsim._core.estimate import Estimate
+from jaxsim._programs.entry import entry_point
 from jaxsim.estimate._mean import Running
 from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.plot._canvas import Axes, axes_or_new, on_host, one_run
@@ -11,6 +12,7 @@ from jaxsim.tuning._tune import Tuned
 _RANKS = 2000
 
 
+@entry_point
 def running(
     estimate: Estimate, *, truth: float | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
@@ -36,6 +38,7 @@ def running(
     return ax
 
 
+@entry_point
 def weights(weighted: WeightedSamples, *, ax: Axes | None = None) -> Axes:
     """The normalised weights from the largest down, on log axes, where a power tail is a line.
 
@@ -55,6 +58,7 @@ def weights(weighted: WeightedSamples, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@entry_point
 def tuning(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
     """The loss at each step of ``js.tune``.
 

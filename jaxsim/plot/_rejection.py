@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsim._programs.entry import entry_point
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._ratio_of_uniforms import RatioOfUniformsSamples
 from jaxsim.exact._rejection._sampler import RejectionTrials
@@ -14,6 +15,7 @@ _GRID = 2001
 _LARGEST_LOG_HEIGHT = 30
 
 
+@entry_point
 def envelope(
     trials: RejectionTrials, target: Target, proposal: Any, *, ax: Axes | None = None
 ) -> Axes:
@@ -51,6 +53,7 @@ def envelope(
     return ax
 
 
+@entry_point
 def ratio_of_uniforms(
     result: RatioOfUniformsSamples, target: Target, *, ax: Axes | None = None
 ) -> Axes:

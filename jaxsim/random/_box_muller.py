@@ -7,12 +7,14 @@ from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import PROBABILITY, as_parameter, broadcast_shapes, common_float
 from jaxsim._core.status import spoil
+from jaxsim._programs.entry import entry_point
 
 # Stands for a uniform of 0: half the first step of a 32-bit generator. The least float would
 # also be finite, but would put a draw at 13 standard deviations.
 NEARLY_ZERO = 2.0**-33
 
 
+@entry_point
 def box_muller(u1: ArrayLike, u2: ArrayLike) -> tuple[Array, Array]:
     """Two arrays of independent standard normals from two of independent uniforms on [0, 1].
 

@@ -28,13 +28,15 @@ from jaxsim._core.bits import check_key
 from jaxsim._core.narrowing import scaled_weights, shifted_logs
 from jaxsim._core.status import spoil
 from jaxsim._core.weights import summable
+from jaxsim._programs.entry import entry_point
 from jaxsim.random import _choice
 from jaxsim.random._alias import MAX_CLASSES
-from jaxsim.random._request import placed, result_shape
+from jaxsim.random._request import result_shape
 
 _MODES = (None, "low", "high", "highest")
 
 
+@entry_point
 def categorical(
     key: Array,
     logits: ArrayLike,
@@ -62,7 +64,7 @@ def categorical(
         _check_enough(
             "categorical", _count_per_row(shape, checked), checked.shape[-1], checked > -np.inf
         )
-    return placed(_categorical(key, checked, shape, replace), out_sharding)
+    return _categorical(key, checked, shape, replace)
 
 
 def _count_per_row(shape: Shape, logits: Array) -> int:
@@ -82,6 +84,7 @@ def _categorical(key: Array, logits: Array, shape: Shape, replace: bool) -> Arra
     return spoil(indices, is_valid & ((logits > -jnp.inf).sum(axis=-1) >= count))
 
 
+@entry_point
 def choice(
     key: Array,
     a: int | ArrayLike,

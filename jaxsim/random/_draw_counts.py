@@ -29,6 +29,7 @@ from jaxsim._core.arguments import (
 from jaxsim._core.bits import check_key
 from jaxsim._core.narrowing import check_failures, scaled_weights
 from jaxsim._core.status import spoil
+from jaxsim._programs.entry import entry_point
 from jaxsim.random import _counts, _inversion
 from jaxsim.random._draw_reals import METHODS
 from jaxsim.random._request import (
@@ -46,6 +47,7 @@ def _count(owner: str, kernel: Kernel, *arguments: Any, **parameters: Any) -> Ar
     return draws
 
 
+@entry_point
 def bernoulli(
     key: Array,
     p: ArrayLike = 0.5,
@@ -63,9 +65,10 @@ def bernoulli(
     kernel, dtype = in_parameter_dtype(_inversion.bernoulli), np.dtype(bool)
     if is_traced(p):  # as in a Metropolis test, where a ratio over 1 always accepts
         p = jnp.clip(as_numbers("bernoulli: p", p), 0, 1)
-    return elementwise("bernoulli", kernel, key, shape, dtype, out_sharding, p=(p, PROBABILITY))
+    return elementwise("bernoulli", kernel, key, shape, dtype, p=(p, PROBABILITY))
 
 
+@entry_point
 def geometric(
     key: Array,
     p: ArrayLike,
@@ -80,11 +83,10 @@ def geometric(
     1
     """
     dtype = result_dtype("geometric", dtype, jnp.integer)
-    return _count(
-        "geometric", _counts.geometric, key, shape, dtype, out_sharding, p=(p, POSITIVE_PROBABILITY)
-    )
+    return _count("geometric", _counts.geometric, key, shape, dtype, p=(p, POSITIVE_PROBABILITY))
 
 
+@entry_point
 def poisson(
     key: Array,
     lam: ArrayLike,
@@ -105,11 +107,10 @@ def poisson(
     # To look for an overflow would make a small eager call wait for its result.
     cannot_overflow = isinstance(lam, float | int) and lam < 1e9 and dtype.itemsize >= 4
     draw = elementwise if cannot_overflow else _count
-    return draw(
-        "poisson", _counts.poisson, key, shape, dtype, out_sharding, lam=(lam, NON_NEGATIVE)
-    )
+    return draw("poisson", _counts.poisson, key, shape, dtype, lam=(lam, NON_NEGATIVE))
 
 
+@entry_point
 def binomial(
     key: Array,
     n: ArrayLike,
@@ -130,6 +131,7 @@ def binomial(
     return draws
 
 
+@entry_point
 def negative_binomial(
     key: Array,
     n: ArrayLike,
@@ -147,6 +149,7 @@ def negative_binomial(
     return _count("negative_binomial", _counts.negative_binomial, key, shape, dtype, **parameters)
 
 
+@entry_point
 def multinomial(
     key: Array,
     n: ArrayLike,

@@ -27,6 +27,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.floats import keep_between, keep_positive, nudge
 from jaxsim._core.status import spoil
+from jaxsim._programs.entry import entry_point
 from jaxsim.random import _gamma, _inversion
 from jaxsim.random._request import (
     elementwise,
@@ -38,6 +39,7 @@ from jaxsim.random._request import (
 METHODS = ("exact", "approximate")
 
 
+@entry_point
 def uniform(
     key: Array,
     shape: Shape = (),
@@ -55,9 +57,9 @@ def uniform(
     dtype = result_dtype("uniform", dtype, jnp.floating)
     is_unit = type(minval) is type(maxval) is float and (minval, maxval) == (0, 1)
     if is_unit and dtype.itemsize >= 4:  # passing the bounds would double the cost of a small call
-        return elementwise("uniform", uniforms.uniform, key, shape, dtype, out_sharding)
+        return elementwise("uniform", uniforms.uniform, key, shape, dtype)
     bounds = {"minval": (minval, REAL), "maxval": (maxval, REAL)}
-    draws = elementwise("uniform", _uniform, key, shape, dtype, out_sharding, **bounds)
+    draws = elementwise("uniform", _uniform, key, shape, dtype, **bounds)
     _check_order(minval, maxval)
     return draws
 
@@ -75,6 +77,7 @@ def _uniform(key: Array, shape: Shape, low: Array, high: Array, dtype: np.dtype)
     return spoil(draws, low <= high)
 
 
+@entry_point
 def normal(
     key: Array,
     shape: Shape = (),
@@ -91,7 +94,7 @@ def normal(
     check_option("normal: mode", mode, (None, "low", "high", "highest"))
     dtype = result_dtype("normal", dtype, jnp.floating, jnp.complexfloating)
     kernel = _complex_normal if dtype.kind == "c" else in_working_dtype(_inversion.standard_normal)
-    return elementwise("normal", kernel, key, shape, dtype, out_sharding)
+    return elementwise("normal", kernel, key, shape, dtype)
 
 
 def _complex_normal(key: Array, shape: Shape, dtype: np.dtype) -> Array:
@@ -99,6 +102,7 @@ def _complex_normal(key: Array, shape: Shape, dtype: np.dtype) -> Array:
     return (real + 1j * imaginary) * 0.5**0.5
 
 
+@entry_point
 def exponential(
     key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, out_sharding: Any = None
 ) -> Array:
@@ -109,9 +113,10 @@ def exponential(
     """
     dtype = result_dtype("exponential", dtype, jnp.floating)
     kernel = in_working_dtype(_inversion.standard_exponential)
-    return elementwise("exponential", kernel, key, shape, dtype, out_sharding)
+    return elementwise("exponential", kernel, key, shape, dtype)
 
 
+@entry_point
 def cauchy(
     key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, out_sharding: Any = None
 ) -> Array:
@@ -122,9 +127,10 @@ def cauchy(
     """
     dtype = result_dtype("cauchy", dtype, jnp.floating)
     kernel = in_working_dtype(_inversion.standard_cauchy)
-    return elementwise("cauchy", kernel, key, shape, dtype, out_sharding)
+    return elementwise("cauchy", kernel, key, shape, dtype)
 
 
+@entry_point
 def lognormal(
     key: Array,
     sigma: ArrayLike = 1.0,
@@ -139,15 +145,14 @@ def lognormal(
     (2,)
     """
     dtype = result_dtype("lognormal", dtype, jnp.floating)
-    return elementwise(
-        "lognormal", _lognormal, key, shape, dtype, out_sharding, sigma=(sigma, NON_NEGATIVE)
-    )
+    return elementwise("lognormal", _lognormal, key, shape, dtype, sigma=(sigma, NON_NEGATIVE))
 
 
 def _lognormal(key: Array, shape: Shape, sigma: Array, _: np.dtype) -> Array:
     return keep_positive(jnp.exp(sigma * _inversion.standard_normal(key, shape, sigma.dtype)))
 
 
+@entry_point
 def truncated_normal(
     key: Array,
     lower: ArrayLike,
@@ -168,7 +173,7 @@ def truncated_normal(
     dtype = result_dtype(owner, dtype, jnp.floating)
     lower, upper = as_interval(f"{owner}: (lower, upper)", (lower, upper), working_dtype(dtype))
     bounds = {"lower": (lower, BOUND), "upper": (upper, BOUND)}
-    return elementwise(owner, _truncated_normal, key, shape, dtype, out_sharding, **bounds)
+    return elementwise(owner, _truncated_normal, key, shape, dtype, **bounds)
 
 
 def _truncated_normal(key: Array, shape: Shape, low: Array, high: Array, dtype: np.dtype) -> Array:
@@ -176,6 +181,7 @@ def _truncated_normal(key: Array, shape: Shape, low: Array, high: Array, dtype: 
     return spoil(keep_between(draws.astype(dtype), low, high), low < high)
 
 
+@entry_point
 def gamma(
     key: Array,
     a: ArrayLike,
@@ -193,7 +199,7 @@ def gamma(
     check_option("gamma: method", method, METHODS)
     dtype = result_dtype("gamma", dtype, jnp.floating)
     kernel = in_parameter_dtype(_gamma.gamma)
-    draws = elementwise("gamma", kernel, key, shape, dtype, out_sharding, a=(a, POSITIVE))
+    draws = elementwise("gamma", kernel, key, shape, dtype, a=(a, POSITIVE))
     return _or_limit(draws, a, 0, math.inf)
 
 
@@ -205,6 +211,7 @@ def _or_limit(draws: Array, a: Any, at_zero: float, at_infinity: float) -> Array
     return jnp.where(a == 0, at_zero, jnp.where(a == math.inf, at_infinity, draws))
 
 
+@entry_point
 def loggamma(
     key: Array,
     a: ArrayLike,
@@ -222,10 +229,11 @@ def loggamma(
     check_option("loggamma: method", method, METHODS)
     dtype = result_dtype("loggamma", dtype, jnp.floating)
     kernel = in_parameter_dtype(_gamma.log_gamma)
-    draws = elementwise("loggamma", kernel, key, shape, dtype, out_sharding, a=(a, POSITIVE))
+    draws = elementwise("loggamma", kernel, key, shape, dtype, a=(a, POSITIVE))
     return _or_limit(draws, a, -math.inf, math.inf)
 
 
+@entry_point
 def beta(
     key: Array,
     a: ArrayLike,
@@ -244,7 +252,7 @@ def beta(
     check_option("beta: method", method, METHODS)
     dtype = result_dtype("beta", dtype, jnp.floating)
     parameters = {"a": (a, POSITIVE), "b": (b, POSITIVE)}
-    draws = elementwise("beta", _beta, key, shape, dtype, out_sharding, **parameters)
+    draws = elementwise("beta", _beta, key, shape, dtype, **parameters)
     if not is_traced((a, b)):
         return draws
     a, b = (jnp.broadcast_to(jnp.asarray(x, working_dtype(dtype)), draws.shape) for x in (a, b))
@@ -255,6 +263,7 @@ def _beta(key: Array, shape: Shape, a: Array, b: Array, dtype: np.dtype) -> Arra
     return nudge(_gamma.beta(key, shape, a, b), 0, 1 - float(jnp.finfo(dtype).epsneg))
 
 
+@entry_point
 def chisquare(
     key: Array,
     df: ArrayLike,
@@ -272,10 +281,11 @@ def chisquare(
     check_option("chisquare: method", method, METHODS)
     dtype = result_dtype("chisquare", dtype, jnp.floating)
     kernel = in_parameter_dtype(_gamma.chi_square)
-    draws = elementwise("chisquare", kernel, key, shape, dtype, out_sharding, df=(df, POSITIVE))
+    draws = elementwise("chisquare", kernel, key, shape, dtype, df=(df, POSITIVE))
     return _or_limit(draws, df, 0, math.inf)
 
 
+@entry_point
 def t(
     key: Array,
     df: ArrayLike,
@@ -291,9 +301,10 @@ def t(
     """
     dtype = result_dtype("t", dtype, jnp.floating)
     kernel = in_parameter_dtype(_gamma.student_t)
-    return elementwise("t", kernel, key, shape, dtype, out_sharding, df=(df, POSITIVE))
+    return elementwise("t", kernel, key, shape, dtype, df=(df, POSITIVE))
 
 
+@entry_point
 def f(
     key: Array,
     dfnum: ArrayLike,
@@ -316,7 +327,6 @@ def f(
         key,
         shape,
         dtype,
-        out_sharding,
         dfnum=(dfnum, POSITIVE),
         dfden=(dfden, POSITIVE),
     )

@@ -24,11 +24,13 @@ from jaxsim._core.arguments import (
 from jaxsim._core.bits import check_key
 from jaxsim._core.covariance import Factored, apply, check_square, checked_factor
 from jaxsim._core.status import spoil
+from jaxsim._programs.entry import entry_point
 from jaxsim.random import _gamma
 from jaxsim.random._inversion import standard_normal
-from jaxsim.random._request import narrowed, placed, result_dtype, result_shape
+from jaxsim.random._request import narrowed, result_dtype, result_shape
 
 
+@entry_point
 def dirichlet(
     key: Array,
     alpha: ArrayLike,
@@ -48,7 +50,7 @@ def dirichlet(
     check_vector("dirichlet: alpha", checked)
     shape = result_shape("dirichlet", shape, alpha=checked.shape[:-1])
     check_size(shape + checked.shape[-1:])
-    return placed(_dirichlet(key, checked, shape, dtype), out_sharding)
+    return _dirichlet(key, checked, shape, dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
@@ -60,6 +62,7 @@ def _dirichlet(key: Array, alpha: Array, shape: Shape, dtype: np.dtype) -> Array
     )
 
 
+@entry_point
 def multivariate_normal(
     key: Array,
     mean: ArrayLike,
@@ -92,7 +95,7 @@ def multivariate_normal(
     shape = result_shape(owner, shape, mean=centre.shape[:-1], cov=matrix.shape[:-2])
     check_size(shape + centre.shape[-1:])
     factored = checked_factor(f"{owner}: cov", matrix)
-    return placed(_multivariate_normal(key, centre, factored, shape, dtype), out_sharding)
+    return _multivariate_normal(key, centre, factored, shape, dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))

@@ -13,6 +13,7 @@ from jaxsim._core.bits import Block, fold_in, random_block
 from jaxsim._core.floats import keep_finite, keep_in_unit_interval, keep_positive
 from jaxsim._core.fusion import has_short_rows, unfused
 from jaxsim._core.loop import retry
+from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.gamma_slope import gamma_log_slope
 from jaxsim._core.special.normal import horner
 from jaxsim._core.uniforms import to_uniform
@@ -81,6 +82,7 @@ def gamma_draw(key: Array, shape: Shape, a: Array) -> GammaDraw:
 
 
 @gamma_draw.defjvp
+@under_our_settings
 def _gamma_draw_jvp(
     shape: Shape, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[GammaDraw, GammaDraw]:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsim._core.arguments import as_count, check_option, default_float, is_traced, require
 from jaxsim._core.bits import check_key, lane_indices, random_block
 from jaxsim._core.status import spoil, warn
+from jaxsim._programs.entry import entry_points
 from jaxsim.random._box_muller import NEARLY_ZERO
 from jaxsim.random._modular import (
     Modulus,
@@ -50,6 +51,7 @@ class HullDobell(NamedTuple):
         return all(self)
 
 
+@entry_points
 class LCG(eqx.Module):
     """The generator x <- (multiplier x + increment) mod modulus, exact for moduli up to 2^32.
 

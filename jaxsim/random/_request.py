@@ -56,17 +56,12 @@ def result_shape(owner: str, shape: Any, **batch_shapes: Shape) -> Shape:
     return shape
 
 
-def placed(draws: Array, out_sharding: Any) -> Array:
-    return draws if out_sharding is None else jax.sharding.reshard(draws, out_sharding)
-
-
 def elementwise(
     owner: str,
     kernel: Kernel,
     key: Array,
     shape: Any,
     dtype: np.dtype,
-    out_sharding: Any = None,
     **parameters: tuple[Any, Domain],
 ) -> Array:
     """Check the arguments, then run ``kernel(key, shape, *parameters, dtype)``."""
@@ -77,7 +72,7 @@ def elementwise(
     }
     shape = result_shape(owner, shape, **{name: value.shape for name, value in values.items()})
     domains = tuple(domain for _, domain in parameters.values())
-    return placed(_compiled(kernel, domains, shape, dtype)(key, *values.values()), out_sharding)
+    return _compiled(kernel, domains, shape, dtype)(key, *values.values())
 
 
 @functools.lru_cache(maxsize=4096)

@@ -20,6 +20,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.bits import check_key
 from jaxsim._core.status import Result, Status, spoil
+from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import Target, as_distribution, as_log_density, point_of
@@ -37,6 +38,7 @@ _MOST_NATURAL_PARAMETERS = 256
 _FEWEST_EFFECTIVE_DRAWS = 10
 
 
+@entry_points
 class Tuned(Result):
     """What ``js.tune`` returns: ``params``, their ``proposal``, and its ``loss``.
 
@@ -99,6 +101,7 @@ class _Printed:
         return str(self.leaf)
 
 
+@entry_point
 def tune(
     key: Array,
     target: Target,

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsim._core.settings import under_our_settings
+
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     """Mark a function of arrays that broadcast, and give its floats one dtype.
@@ -55,5 +57,5 @@ def _by_partials(function: Callable[..., Any]) -> Callable[..., Any]:
         return value, jax.tree.map(combine, *partials)
 
     differentiable = jax.custom_jvp(function)
-    differentiable.defjvp(rule, symbolic_zeros=True)
+    differentiable.defjvp(under_our_settings(rule), symbolic_zeros=True)
     return differentiable

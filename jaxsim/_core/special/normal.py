@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
+from jaxsim._core.settings import under_our_settings
+
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -119,7 +121,7 @@ def _hazard(z: Array) -> Array:
     return jnp.where(z > 9, far / _mills_series(far), ratio)
 
 
-normal_log_sf.defjvps(lambda dz, _, z: -_hazard(z) * dz)
+normal_log_sf.defjvps(under_our_settings(lambda dz, _, z: -_hazard(z) * dz))
 
 
 def _deviate_anywhere(w: Array, centre: Array) -> Array:
@@ -153,5 +155,5 @@ def normal_isf_of_log(log_p: Array) -> Array:
     return _deviate_anywhere(-log_p - jnp.log(4 - 4 * p), 1 - 2 * p)
 
 
-normal_isf.defjvps(lambda dp, z, p: -dp / (p * _hazard(z)))
-normal_isf_of_log.defjvps(lambda dlog_p, z, _: -dlog_p / _hazard(z))
+normal_isf.defjvps(under_our_settings(lambda dp, z, p: -dp / (p * _hazard(z))))
+normal_isf_of_log.defjvps(under_our_settings(lambda dlog_p, z, _: -dlog_p / _hazard(z)))

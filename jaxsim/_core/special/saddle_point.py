@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.normal import horner
 
 # log(z!) - log(sqrt(2 pi z) (z/e)^z) is these times 1/z, 1/z^3, ...
@@ -89,6 +90,7 @@ def log_scaled(x: Array, top: Array, bottom: Array) -> Array:
 
 
 @log_scaled.defjvp
+@under_our_settings
 def _log_scaled_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     x, top, bottom = (
         change / jnp.where(value > 0, value, 1)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import default_float
 from jaxsim._core.floats import nudge, safe_log
 from jaxsim._core.status import Fault, Status
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.evaluation import evaluate
 from jaxsim._programs.staging import Staged
 from jaxsim.exact._inversion._grid import from_grid
@@ -95,6 +96,7 @@ def _moments(law: CdfLaw) -> tuple[Array, Array]:
     return quantile_moments(law._invert_tail, jnp.finfo(law._dtype).nmant * 2 // 3, law._dtype)
 
 
+@entry_point
 def from_cdf(
     cdf: Callable[[Array], ArrayLike] | ArrayLike,
     support: Any = (-math.inf, math.inf),

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import POSITIVE, REAL, as_count, as_parameter
 from jaxsim._core.host import frozen, host_or_jit, namespace
 from jaxsim._core.status import Fault, Status
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import Target
@@ -68,6 +69,7 @@ def _moments(law: DensityLaw) -> tuple[Array, Array]:
     return table.moments(beyond(1), beyond(2))
 
 
+@entry_point
 def from_density(
     target: Target,
     support: tuple[ArrayLike, ArrayLike] = (-math.inf, math.inf),

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.floats import ordinal
+from jaxsim._core.settings import under_our_settings
 from jaxsim._programs.staging import Staged, stage
 
 
@@ -69,6 +70,7 @@ def _least_root(arguments: Any, low: Array, high: Array, *, residual: Residual) 
 
 
 @_least_root.def_jvp
+@under_our_settings
 def _least_root_jvp(
     primals: tuple[Any, ...], tangents: tuple[Any, ...], *, residual: Residual
 ) -> tuple[Array, Array]:

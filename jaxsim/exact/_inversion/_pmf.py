@@ -24,6 +24,7 @@ from jaxsim._core.host import frozen, host_or_jit, namespace
 from jaxsim._core.status import Fault, Status
 from jaxsim._core.uniforms import two_sided_uniform
 from jaxsim._core.vectors import count_below, greatest, shifted, tail_sums, take, total
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.evaluation import bounds, evaluate, is_opaque
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
@@ -137,6 +138,7 @@ def _moments(first: Array, mass: Array, support: Array) -> tuple[Array, Array]:
     return first + mode + shift, jnp.where(jnp.isnan(shift), jnp.nan, variance)
 
 
+@entry_point
 def from_pmf(log_pmf: Target, support: Any = None, *, max_states: int | None = None) -> PmfLaw:
     """The distribution on whole numbers with this unnormalised log mass.
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import default_float
 from jaxsim._core.floats import nudge, safe_log
 from jaxsim._core.status import Fault, Status
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.evaluation import evaluate
 from jaxsim._programs.staging import Staged
 from jaxsim.exact._inversion._law import Inverted
@@ -91,6 +92,7 @@ def _moments(law: QuantileLaw) -> tuple[Array, Array]:
     return quantile_moments(law._invert_tail, jnp.finfo(law._dtype).nmant * 2 // 3, law._dtype)
 
 
+@entry_point
 def from_quantile(
     quantile: Callable[[Array], ArrayLike], *, isf: Callable[[Array], ArrayLike] | None = None
 ) -> QuantileLaw:

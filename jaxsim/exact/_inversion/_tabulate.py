@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsim._core.floats import ratio
 from jaxsim._core.host import namespace
+from jaxsim._core.settings import under_our_settings
 from jaxsim._core.vectors import moving, take
 from jaxsim._programs.evaluation import evaluate
 from jaxsim._programs.staging import Staged
@@ -41,6 +42,7 @@ def _with_derivative(problem: tuple[Staged, Array, Array], found: tuple[Any, ...
 
 
 @_with_derivative.defjvp
+@under_our_settings
 def _with_derivative_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     return jax.jvp(
         functools.partial(_moving_table, *_unpack(jax.lax.stop_gradient(primals[1]))),

@@ -16,6 +16,7 @@ from jaxsim._core.estimate import Estimate
 from jaxsim._core.host import namespace
 from jaxsim._core.loop import Collected, collect
 from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._programs.entry import entry_points
 
 NAN_TARGET = Fault(
     "nan_target",
@@ -43,6 +44,7 @@ _PROPOSALS_PER_DRAW = 50_000
 _MAX_BLOCKS = 2**31 - 1
 
 
+@entry_points
 class RejectionSamples(Result):
     """Exact, independent draws, and what it took to get them.
 

@@ -24,6 +24,7 @@ from jaxsim._core.status import Fault, Status
 from jaxsim._core.sums import running_sum
 from jaxsim._core.uniforms import uniform
 from jaxsim._core.vectors import greatest, running_max, take
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.evaluation import evaluate, value_and_slope
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._targets import Target
@@ -61,6 +62,7 @@ _CHUNKS = 256
 _DEPTH = 64
 
 
+@entry_point
 def adaptive_rejection(
     key: Array,
     target: Target,

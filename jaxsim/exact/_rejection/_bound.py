@@ -12,6 +12,7 @@ from jaxsim._core.arguments import as_count, is_traced
 from jaxsim._core.host import frozen, host_or_jit, is_eager, namespace
 from jaxsim._core.status import Fault, Result, Status, spoil
 from jaxsim._core.vectors import moving
+from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.evaluation import evaluate, is_opaque
 from jaxsim._programs.motion import switch_motion
 from jaxsim.distributions._mistakes import rounding_doubts
@@ -37,6 +38,7 @@ NO_MASS = Fault(
 _EXCUSED = 16
 
 
+@entry_points
 class Bound(Result):
     """``log_bound``, the supremum of log target - log proposal, and ``argmax``, where it is.
 
@@ -67,6 +69,7 @@ class Bound(Result):
         return f"Bound(log_bound={self.log_bound!s}, argmax={argmax!s}, status={self.status})"
 
 
+@entry_point
 def find_bound(target: Target, proposal: Any) -> Bound:
     """Search for the supremum of log target - log proposal over the proposal's support.
 

@@ -16,6 +16,7 @@ from jaxsim._core.host import host_or_jit
 from jaxsim._core.status import Fault, Status, spoil
 from jaxsim._core.uniforms import uniform
 from jaxsim._core.vectors import greatest, take
+from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._accept import RejectionSamples, block_size, finish, refuse_gradient
@@ -48,6 +49,7 @@ BOX_VIOLATED = Fault(
 _WASTE = 1e-4
 
 
+@entry_points
 class RatioOfUniformsSamples(RejectionSamples):
     """``RejectionSamples``, and the box that the proposals were drawn from.
 
@@ -67,6 +69,7 @@ class RatioOfUniformsSamples(RejectionSamples):
     _support: Array
 
 
+@entry_point
 def ratio_of_uniforms(
     key: Array,
     target: Target,

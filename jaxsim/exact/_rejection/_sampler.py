@@ -25,6 +25,7 @@ from jaxsim._core.fusion import unfused
 from jaxsim._core.loop import Collected, append, map_in_blocks
 from jaxsim._core.status import Fault, Result, Status, spoil, warn
 from jaxsim._core.uniforms import uniform
+from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._mistakes import check_underflow, rounding_doubts
 from jaxsim.distributions._targets import Target, as_log_density
@@ -54,6 +55,7 @@ _CHUNKS = 64
 _FAR_POINTS, _FARTHEST_STRETCH = 1024, 4096
 
 
+@entry_points
 class RejectionTrials(Result):
     """Proposals as points under the envelope. Those under the target too are ``accepted``.
 
@@ -83,6 +85,7 @@ class RejectionTrials(Result):
         return spoil(self.accepted.mean(axis=-1), self.ok)
 
 
+@entry_point
 def rejection(
     key: Array,
     target: Target,
@@ -118,6 +121,7 @@ def rejection(
     return result
 
 
+@entry_point
 def rejection_trials(
     key: Array, target: Target, proposal: Any, n: int, *, log_bound: ArrayLike | None = None
 ) -> RejectionTrials:

@@ -1,0 +1,56 @@
+"""JAX's settings: the library runs under the defaults, and a user's function under the user's.
+
+Strict promotion and the checks for NaN are meant for the user's own arithmetic. Ours broadcasts on
+purpose, and marks a rejected trial with NaN.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Changes = Sequence[tuple[Any, Any]]
+
+# Each setting, and the values under which the library runs as it is.
+_OURS: tuple[tuple[Any, tuple[Any, ...]], ...] = (
+    (jax.numpy_rank_promotion, ("allow",)),
+    (jax.numpy_dtype_promotion, ("standard",)),
+    (jax.debug_nans, (False,)),
+    (jax.debug_infs, (False,)),
+    (jax.debug_key_reuse, (False,)),
+    (jax.transfer_guard_host_to_device, (None, "allow")),
+    (jax.transfer_guard_device_to_host, (None, "allow")),
+    (jax.transfer_guard_device_to_device, (None, "allow")),
+)
+
+# Whether the arrays of this call may be cut across devices. Compiled code is kept apart by it.
+is_sharded: Any = jax.make_user_context(False)
+
+
+def to_our_settings() -> list[tuple[Any, Any]]:
+    """The settings that must change, each with its new value."""
+    return [(setting, ours[0]) for setting, ours in _OURS if setting.value not in ours]
+
+
+@contextlib.contextmanager
+def changed(changes: Changes) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for setting, value in changes:
+            stack.enter_context(setting(value))
+        yield
+
+
+def under_our_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """For what runs after a public function has returned, as a derivative rule does."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with changed(to_our_settings()):
+            return function(*args, **kwargs)
+
+    return call

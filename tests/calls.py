@@ -1,0 +1,152 @@
+"""A call of each sampler, as a function of a key and of a number ``a`` between 2 and 3.
+
+``test_contexts.py`` runs them all under each way of sharding, and each debugging aid.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsim as js
+from jaxsim import random
+
+N = 300  # enough for the rejection loop to retry only the rejected
+DATA = np.float32([0.3, 1.2, 2.5, 1.9])
+COV = np.float32([[2, 1], [1, 2]])
+
+
+def vector(*entries):
+    # Under vmap, JAX cannot stack an explicitly sharded array with a constant.
+    zero = 0 * sum(entries)
+    return jnp.stack([zero + x for x in entries], axis=-1)
+
+
+# These broadcast over ``a``, and make ``shape`` draws.
+ELEMENTWISE = {
+    "uniform": lambda key, a, shape: random.uniform(key, shape, maxval=a),
+    "lognormal": lambda key, a, shape: random.lognormal(key, a, shape),
+    "truncated_normal": lambda key, a, shape: random.truncated_normal(key, a, 9.0, shape),
+    "gamma": lambda key, a, shape: random.gamma(key, a - 1.9, shape),
+    "loggamma": random.loggamma,
+    "beta": lambda key, a, shape: random.beta(key, a, 2.0, shape),
+    "chisquare": random.chisquare,
+    "t": random.t,
+    "f": lambda key, a, shape: random.f(key, a, 5.0, shape),
+    "bernoulli": lambda key, a, shape: random.bernoulli(key, 1 / a, shape),
+    "geometric": lambda key, a, shape: random.geometric(key, 1 / a, shape),
+    "poisson": lambda key, a, shape: random.poisson(key, a**3, shape),
+    "binomial": lambda key, a, shape: random.binomial(key, 25, 1 / a, shape),
+    "negative_binomial": lambda key, a, shape: random.negative_binomial(key, a, 0.3, shape),
+    "categorical": lambda key, a, shape: random.categorical(key, vector(a, 2.0, 1.0), shape=shape),
+    "dirichlet": lambda key, a, shape: random.dirichlet(key, vector(a, 1.0, 0.5), shape),
+    "multivariate_normal": lambda key, a, shape: random.multivariate_normal(
+        key, vector(a, 0.0), COV, shape
+    ),
+}
+
+# These too broadcast over ``a``.
+BATCHED_LAWS = {
+    "Normal": lambda a: js.Normal(a, 2.0),
+    "Gamma": lambda a: js.Gamma(a, 2.0),
+    "StudentT": js.StudentT,
+    "Poisson": lambda a: js.Poisson(a**3),
+    "Categorical": lambda a: js.Categorical(vector(a, 1.0, 2.0)),
+    "Dirichlet": lambda a: js.Dirichlet(vector(a, 1.0, 2.0)),
+    "Multinomial": lambda a: js.Multinomial(9, vector(1 / a, 1 - 1 / a)),
+    "MultivariateT": lambda a: js.MultivariateT(5.0, vector(a, 0.0), COV),
+    "UniformBall": lambda a: js.UniformBall(3, a),
+    "Truncated": lambda a: js.Truncated(js.Normal(), a),
+    "Mixture": lambda a: js.Mixture([0.3, 0.7], js.Normal(vector(a, -a), 1.0)),
+}
+
+
+def target(a):
+    return lambda x: -0.5 * jnp.sum((x - a * DATA) ** 2) - jax.nn.softplus(x)
+
+
+LAWS = BATCHED_LAWS | {
+    "Transformed": lambda a: js.Transformed(js.Gamma(a), lambda x: a * x, lambda y: y / a),
+    "Joint": lambda a: js.Joint(x=js.Gamma(a), y=lambda x: js.Normal(x, a)),
+    "from_density": lambda a: js.from_density(target(a)),
+    "from_cdf": lambda a: js.from_cdf(lambda x: x**a, (0, 1)),
+    "from_quantile": lambda a: js.from_quantile(lambda u: u**a),
+    "from_pmf": lambda a: js.from_pmf(lambda k: -a * k.astype(a.dtype), (0, 40)),
+}
+
+
+def use(law, key, shape=(N,)):
+    draws = law.sample(key, shape)
+    return draws, law.log_prob(draws)
+
+
+def chains(key, kernel, init=1.0):
+    return js.mcmc.run(key, kernel, init, 4000, chains=2, warmup=200)
+
+
+def gibbs(a):
+    return js.mcmc.gibbs(
+        {
+            "x": lambda state: js.Gamma(a, 1 + 0.1 * state["y"] ** 2),
+            "y": lambda state: js.Normal(0.0, 1 / jnp.sqrt(1 + 0.2 * state["x"])),
+        }
+    )
+
+
+class Autoregression(js.mcmc.Kernel):
+    mean: float
+
+    def init(self, position):
+        return position
+
+    def step(self, key, x):
+        return self.mean + 0.3 * (x - self.mean) + jax.random.normal(key), js.mcmc.Transition()
+
+
+def markov(key, a):
+    chain = js.MarkovChain(vector(vector(1 / a, 1 / a**2), vector(1 - 1 / a, 1 - 1 / a**2)))
+    return chain.sample(key, N, start=0), chain.stationary(), chain.n_step(5)
+
+
+def diagnose(key, a):
+    draws = a * random.normal(key, (2, N))
+    return js.diagnostics.ess(draws), js.diagnostics.rhat(draws), js.diagnostics.interval(draws)
+
+
+def weigh(key, a):
+    weighted = js.importance(key, target(a), js.Cauchy(3.0), 2000)
+    return weighted, weighted.expectation(jnp.square), weighted.interval()
+
+
+def wide():
+    return js.Cauchy(3.0)
+
+
+CALLS = {
+    **{name: lambda key, a, f=f: f(key, a, (N,)) for name, f in ELEMENTWISE.items()},
+    **{name: lambda key, a, make=make: use(make(a), key) for name, make in LAWS.items()},
+    "normal": lambda key, a: a * random.normal(key, (N,)),
+    "a few gammas": lambda key, a: random.gamma(key, a, (3,)),
+    "multinomial": lambda key, a: random.multinomial(key, 30, vector(a, 1.0, 2.0)),
+    "choice": lambda key, a: random.choice(key, a * jnp.arange(99.0), (5,), replace=False),
+    "weighted choice": lambda key, a: random.choice(key, 3, (N,), p=vector(a, 1.0, 2.0)),
+    "quantile": lambda key, a: js.Gamma(a).quantile(random.uniform(key, (3,))),
+    "rejection": lambda key, a: js.rejection(key, target(a), wide(), N),
+    "rejection_trials": lambda key, a: js.rejection_trials(key, target(a), wide(), N),
+    "ratio_of_uniforms": lambda key, a: js.ratio_of_uniforms(key, target(a), N),
+    "adaptive_rejection": lambda key, a: js.adaptive_rejection(key, target(a), N),
+    "expectation": lambda key, a: js.expectation(key, lambda x: a * x, js.Gamma(a), 100_000),
+    "sobol": lambda key, a: js.expectation(key, jnp.sin, js.Normal(a), 4096, method="sobol"),
+    "importance": weigh,
+    "sir": lambda key, a: js.sir(key, target(a), wide(), N),
+    "resample": lambda key, a: js.resample(key, a * DATA, N),
+    "replicate": lambda key, a: js.replicate(key, js.Gamma(a).sample, N, truth=a),
+    "tune": lambda key, a: js.tune(key, target(a), js.Cauchy, 3.0, objective="ess", steps=20),
+    "MarkovChain": markov,
+    "sample_path": lambda key, a: js.sample_path(key, lambda x: js.Normal(x / a), N, 0.0),
+    "random_walk": lambda key, a: chains(key, js.mcmc.random_walk(target(a))).summary(),
+    "mala": lambda key, a: chains(key, js.mcmc.mala(target(a), support=(0, jnp.inf))),
+    "independent": lambda key, a: chains(key, js.mcmc.independent(target(a), wide())),
+    "gibbs": lambda key, a: chains(key, gibbs(a), {"x": 1.0, "y": 0.0}),
+    "own kernel": lambda key, a: chains(key, Autoregression(a)),
+    "diagnostics": diagnose,
+}
