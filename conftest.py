@@ -52,6 +52,14 @@ def _optimization(request):
 
 
 @pytest.fixture(autouse=True)
+def _strict_promotion(request):
+    """The manual's code runs under JAX's defaults, as a reader's does."""
+    is_strict = not any(map(request.node.get_closest_marker, ("manual", "lenient")))
+    jax.config.update("jax_numpy_rank_promotion", "raise" if is_strict else "allow")
+    jax.config.update("jax_numpy_dtype_promotion", "strict" if is_strict else "standard")
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):

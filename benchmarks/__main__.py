@@ -25,7 +25,7 @@ MOST_IMPORT_SECONDS = 0.3
 
 
 def main_rows():
-    return [*families.rows(), *densities.rows(), *chains.rows()]
+    return [*families.rows(), *families.other_rows(), *densities.rows(), *chains.rows()]
 
 
 def float64_rows():

@@ -1,5 +1,7 @@
 """Named families against ``jax.random``, NumPy and SciPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +64,45 @@ def categorical():
 
     law = stats.rv_discrete(values=(np.arange(1000), p))
     return Row("categorical, 1,000 classes, with set-up", contenders, follows(law), 4, 10)
+
+
+def other_rows():
+    """The rest of ``jax.random``, whose arguments come in other orders."""
+
+    def row(label, draw, on_host, check, floor=2):
+        def contenders():
+            ours, theirs = (Compiled(functools.partial(draw, x)) for x in (js.random, jax.random))
+            return {"jaxsim": ours, "JAX": theirs, **on_host}
+
+        return Row(label, contenders, check, floor)
+
+    def plain(label, name, parameters, on_host, law):
+        return family(label, name, parameters, on_host, follows(law), 2, None)
+
+    # fmt: off
+    return [
+        row("`randint`, 0 to 1,000", lambda random, key: random.randint(key, (N,), 0, 1000),
+            numpy("integers", 1000, dtype=np.int32), follows(stats.randint(0, 1000))),
+        row("`permutation`", lambda random, key: random.permutation(key, N),
+            {"NumPy": lambda: rng.permutation(N)},
+            follows(stats.randint(0, N), lambda x: x[: N // 100]), floor=1),
+        plain("Gumbel", "gumbel", [], numpy("gumbel"), stats.gumbel_r()),
+        plain("Laplace", "laplace", [], numpy("laplace"), stats.laplace()),
+        plain("logistic", "logistic", [], numpy("logistic"), stats.logistic()),
+        plain("Pareto", "pareto", [3], numpy("pareto", 3), stats.pareto(3)),
+        plain("Rayleigh", "rayleigh", [2], numpy("rayleigh", 2), stats.rayleigh(scale=2)),
+        plain("Weibull", "weibull_min", [1, 1.5], numpy("weibull", 1.5), stats.weibull_min(1.5)),
+        plain("triangular", "triangular", [0, 0.3, 1], numpy("triangular", 0, 0.3, 1),
+              stats.triang(0.3)),
+        plain("Wald", "wald", [2], numpy("wald", 2, 1), stats.invgauss(2)),
+        plain("Maxwell", "maxwell", [], {}, stats.maxwell()),
+        family("double-sided Maxwell", "double_sided_maxwell", [0, 1], {},
+               follows(stats.maxwell(), abs), 2, None),
+        plain("generalized normal", "generalized_normal", [1.5], {}, stats.gennorm(1.5)),
+        row("ball, d = 3", lambda random, key: random.ball(key, 3, shape=(N,)), {},
+            follows(stats.beta(3, 1), lambda x: np.linalg.norm(x, axis=1))),
+    ]
+    # fmt: on
 
 
 def rows(dtype=np.float32):

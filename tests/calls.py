@@ -12,6 +12,7 @@ from jaxsim import random
 
 N = 300  # enough for the rejection loop to retry only the rejected
 DATA = np.float32([0.3, 1.2, 2.5, 1.9])
+STANDARD = ["normal", "exponential", "cauchy", "gumbel", "laplace", "logistic", "maxwell"]
 COV = np.float32([[2, 1], [1, 2]])
 
 
@@ -32,6 +33,13 @@ ELEMENTWISE = {
     "chisquare": random.chisquare,
     "t": random.t,
     "f": lambda key, a, shape: random.f(key, a, 5.0, shape),
+    "pareto": random.pareto,
+    "rayleigh": random.rayleigh,
+    "weibull_min": lambda key, a, shape: random.weibull_min(key, 2.0, a, shape),
+    "triangular": lambda key, a, shape: random.triangular(key, 0.0, a, 5.0, shape),
+    "wald": random.wald,
+    "generalized_normal": random.generalized_normal,
+    "randint": lambda key, a, shape: random.randint(key, shape, -3, (10 * a).astype(int)),
     "bernoulli": lambda key, a, shape: random.bernoulli(key, 1 / a, shape),
     "geometric": lambda key, a, shape: random.geometric(key, 1 / a, shape),
     "poisson": lambda key, a, shape: random.poisson(key, a**3, shape),
@@ -124,7 +132,13 @@ def wide():
 CALLS = {
     **{name: lambda key, a, f=f: f(key, a, (N,)) for name, f in ELEMENTWISE.items()},
     **{name: lambda key, a, make=make: use(make(a), key) for name, make in LAWS.items()},
-    "normal": lambda key, a: a * random.normal(key, (N,)),
+    "with no parameters": lambda key, a: [
+        a * getattr(random, name)(key, (N,))
+        for name, key in zip(STANDARD, random.split(key, 7), strict=True)
+    ],
+    "double_sided_maxwell": lambda key, a: random.double_sided_maxwell(key, 1.0, a, (N,)),
+    "ball": lambda key, a: random.ball(key, 3, a, (N,)),
+    "permutation": lambda key, a: random.permutation(key, a * jnp.arange(99.0)),
     "a few gammas": lambda key, a: random.gamma(key, a, (3,)),
     "multinomial": lambda key, a: random.multinomial(key, 30, vector(a, 1.0, 2.0)),
     "choice": lambda key, a: random.choice(key, a * jnp.arange(99.0), (5,), replace=False),
@@ -143,7 +157,7 @@ CALLS = {
     "tune": lambda key, a: js.tune(key, target(a), js.Cauchy, 3.0, objective="ess", steps=20),
     "MarkovChain": markov,
     "sample_path": lambda key, a: js.sample_path(key, lambda x: js.Normal(x / a), N, 0.0),
-    "random_walk": lambda key, a: chains(key, js.mcmc.random_walk(target(a))).summary(),
+    "random_walk": lambda key, a: chains(key, js.mcmc.random_walk(target(a))),
     "mala": lambda key, a: chains(key, js.mcmc.mala(target(a), support=(0, jnp.inf))),
     "independent": lambda key, a: chains(key, js.mcmc.independent(target(a), wide())),
     "gibbs": lambda key, a: chains(key, gibbs(a), {"x": 1.0, "y": 0.0}),

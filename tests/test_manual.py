@@ -16,7 +16,7 @@ PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (js, js.random, js.mcmc, js.diagnostics, js.plot)
     for name in module.__all__
-    if not inspect.ismodule(getattr(module, name))
+    if name in vars(module) and not inspect.ismodule(getattr(module, name))
 }
 
 

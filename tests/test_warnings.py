@@ -234,6 +234,7 @@ SLIPS = {
 
 @pytest.mark.parametrize("name", [*SAMPLERS, "tune", "find_bound", "expectation"])
 @pytest.mark.parametrize("slip", SLIPS)
+@pytest.mark.lenient
 def test_a_slip_is_told_before_any_work(name, slip, key):
     call = SAMPLERS | {
         "tune": lambda key, target, _: js.tune(key, target, js.Laplace, 0.0),

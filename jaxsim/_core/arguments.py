@@ -5,11 +5,12 @@ import math
 import operator
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.export import is_symbolic_dim
 from jax.typing import DTypeLike
 
 Shape = tuple[int, ...]
@@ -29,6 +30,7 @@ class Domain:
 
 REAL = Domain("finite", lambda x: abs(x) < math.inf)
 POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < math.inf))
+POSITIVE_OR_INFINITE = Domain("positive", lambda x: x > 0)
 NON_NEGATIVE = Domain("non-negative and finite", lambda x: (x >= 0) & (x < math.inf))
 PROBABILITY = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
 POSITIVE_PROBABILITY = Domain("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
@@ -75,7 +77,7 @@ def as_numbers(name: str, value: Any) -> Any:
     """A tracer if ``value`` holds one, else a NumPy array; anything not numeric is refused."""
     if isinstance(value, jax.core.Tracer):
         array: Any = value
-    elif isinstance(value, list | tuple) and is_traced(value):
+    elif is_symbolic_dim(value) or (isinstance(value, list | tuple) and is_traced(value)):
         array = jnp.asarray(value)
     elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         array = value
@@ -112,16 +114,16 @@ def _checked(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
     if isinstance(array, jax.core.Tracer):
         return jax.lax.convert_element_type(array, dtype)
     with np.errstate(all="ignore"):
-        cast = array.astype(dtype)
-        if cast.dtype.kind == "f":  # XLA treats subnormal numbers as zero
-            cast = np.where(abs(cast) < np.finfo(cast.dtype).tiny, 0, cast)
-        holds = domain.holds(cast)
+        converted = array.astype(dtype)
+        if converted.dtype.kind == "f":  # XLA treats subnormal numbers as zero
+            converted = np.where(abs(converted) < np.finfo(converted.dtype).tiny, 0, converted)
+        holds = domain.holds(converted)
         if not holds.all():
             culprit = array[~holds][0]
             lost = f", which {np.dtype(dtype)} cannot hold" if domain.holds(culprit) else ""
             raise ValueError(f"{name} must be {domain.description}, got {culprit}{lost}")
     is_spread = isinstance(value, jax.Array) and len(value.sharding.device_set) > 1
-    return value.astype(dtype) if is_spread else cast
+    return value.astype(dtype) if is_spread else converted
 
 
 def fits_default_int(array: Any) -> bool:
@@ -161,19 +163,29 @@ def as_count(name: str, value: Any, *, minimum: int = 0, maximum: int = MAX_ELEM
     return count
 
 
+def as_size(name: str, value: Any, *, maximum: int = MAX_ELEMENTS) -> int:
+    """Like ``as_count``, where a symbolic size of ``jax.export`` will do too."""
+    return cast(int, value) if is_symbolic_dim(value) else as_count(name, value, maximum=maximum)
+
+
+def is_large(size: int, threshold: int) -> bool:
+    """Whether a size is known to reach the threshold. A symbolic one is not."""
+    return not is_symbolic_dim(size) and size >= threshold
+
+
 def as_shape(shape: Any) -> Shape:
     """A shape as a tuple of Python integers; a lone size n means (n,)."""
     if type(shape) is tuple and len(shape) == 1:  # the usual case, on the path of every eager call
-        return (as_count("shape", shape[0]),)
+        return (as_size("shape", shape[0]),)
     is_sequence = isinstance(shape, tuple | Sequence) or getattr(shape, "ndim", 0) == 1
-    sizes = tuple(as_count("shape", size) for size in (shape if is_sequence else [shape]))
+    sizes = tuple(as_size("shape", size) for size in (shape if is_sequence else [shape]))
     check_size(sizes)
     return sizes
 
 
 def check_size(shape: Shape) -> None:
     """Refuse an array that one call cannot address."""
-    if math.prod(shape) > MAX_ELEMENTS:
+    if is_large(math.prod(shape), MAX_ELEMENTS + 1):
         raise ValueError(
             f"shape {shape} has {math.prod(shape):,} elements, over the limit of "
             f"{MAX_ELEMENTS:,} for one call; split the key and draw in parts"
@@ -183,8 +195,8 @@ def check_size(shape: Shape) -> None:
 def broadcast_shapes(owner: str, **shapes: Shape) -> Shape:
     """The common shape, or an error that lists the shapes by name."""
     try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
+        return jnp.broadcast_shapes(*shapes.values())
+    except (TypeError, ValueError):
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"{owner}: these shapes do not broadcast: {listed}") from None
 

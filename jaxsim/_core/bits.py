@@ -71,7 +71,7 @@ def _is_typed(key: Array | np.ndarray) -> bool:
 
 
 def _is_raw(key: Array | np.ndarray) -> bool:
-    return key.dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))
+    return key.dtype == np.uint32 and key.shape[-1:] in ((1,), (2,), (4,))
 
 
 def _key_words(key: Array) -> tuple[Array, Array]:

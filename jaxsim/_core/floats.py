@@ -1,5 +1,6 @@
 """Keeping rounded draws inside an open support, and their derivatives finite."""
 
+import math
 from typing import Any
 
 import jax
@@ -53,6 +54,11 @@ ratio.defjvps(
     under_our_settings(lambda da, _, a, b: da / b),
     under_our_settings(lambda db, quotient, a, b: -quotient * (db / b)),
 )
+
+
+def exp_below_overflow(x: Array) -> Array:
+    """``exp``, stopped a little short of the largest float."""
+    return jnp.exp(jnp.minimum(x, math.floor(math.log(jnp.finfo(x.dtype).max))))
 
 
 def safe_log(x: Array) -> Array:

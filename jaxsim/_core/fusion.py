@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape
+from jaxsim._core.arguments import Shape, is_large
 from jaxsim._core.bits import lane_indices
 
 _SHORT_AXIS = 64
@@ -38,7 +38,7 @@ def unfused_pair(compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Arr
 
 def has_short_rows(shape: Shape) -> bool:
     """Whether an array is large, yet too short along its last axis to vectorise."""
-    return len(shape) > 1 and shape[-1] < _SHORT_AXIS and math.prod(shape) >= _MANY
+    return len(shape) > 1 and is_large(math.prod(shape), _MANY) and shape[-1] < _SHORT_AXIS
 
 
 def by_index(shape: Shape, draw: Callable[[Array], Any]) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape
+from jaxsim._core.arguments import Shape, is_large
 from jaxsim._core.bits import lane_indices
 from jaxsim._core.fusion import has_short_rows, keep_threads, unfused
 from jaxsim._core.settings import is_sharded
@@ -47,9 +47,10 @@ def retry(trial: Trial, shape: Shape, *parameters: Array) -> Array:
         value, accepted = trial(index, attempt, *parameters)
         return jnp.where(accepted, value, failure_value(value.dtype))
 
-    if math.prod(shape) <= _FEW_DRAWS or is_sharded.value:  # moving draws would gather them
-        return _retry_all(marked_trial, shape, parameters)
-    return _retry_rejected(marked_trial, shape, parameters)
+    # To pick out the rejected among sharded draws would gather them all on every device.
+    if is_large(math.prod(shape), _FEW_DRAWS + 1) and not is_sharded.value:
+        return _retry_rejected(marked_trial, shape, parameters)
+    return _retry_all(marked_trial, shape, parameters)
 
 
 def _is_rejected(values: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape
+from jaxsim._core.arguments import Shape, is_large
 from jaxsim._core.bits import fold_in, split
 from jaxsim._core.fusion import keep_threads
 from jaxsim._core.settings import is_sharded
@@ -20,7 +20,7 @@ _PART = 2**20
 def in_parts(draw: Callable[[Array, Shape], Any], key: Array, shape: Shape) -> Any:
     """Draws like ``draw(key, shape)``, for a law that is the same at every index."""
     size = math.prod(shape)
-    if size < 4 * _PART:
+    if not is_large(size, 4 * _PART):
         return draw(key, shape)
 
     if is_sharded.value:  # the same draws with no loop, so that each device can make its own

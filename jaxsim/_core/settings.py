@@ -46,7 +46,7 @@ def changed(changes: Changes) -> Iterator[None]:
 
 
 def under_our_settings(function: Callable[P, T]) -> Callable[P, T]:
-    """For what runs after a public function has returned, as a derivative rule does."""
+    """For our code that runs in the caller's world, as a derivative rule does."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -190,7 +190,13 @@ def _depth_of_caller() -> int:
 def spoil(values: Any, ok: ArrayLike) -> Any:
     """Put NaN (-1 for integers, False for booleans) in every leaf wherever ``ok`` is false."""
     xp = namespace(ok, *jax.tree.leaves(values))
-    return jax.tree.map(lambda leaf: xp.where(ok, leaf, failure_value(leaf.dtype)), values)
+
+    def mark(leaf: Any) -> Any:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):  # no key could tell of a failure
+            return leaf
+        return xp.where(ok, leaf, failure_value(leaf.dtype))
+
+    return jax.tree.map(mark, values)
 
 
 def failure_value(dtype: np.dtype) -> np.ndarray:

@@ -51,6 +51,12 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return by_index(shape, lambda index: to_uniform(random_block(key, index), dtype))
 
 
+def signed_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """An array of uniforms in [-1, 1] with full relative precision near 0."""
+    distance, upper = two_sided_uniform(key, shape, dtype)
+    return jnp.where(upper, 2, -2) * distance
+
+
 def two_sided_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> TwoSided:
     """An array of uniforms with full relative precision near both ends."""
     return by_index(shape, lambda index: to_two_sided(random_block(key, index), dtype))

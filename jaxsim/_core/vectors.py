@@ -155,3 +155,15 @@ def _moving(value: Array, motion: Array) -> Array:
 
 
 _moving.defjvps(None, lambda change, value, *_: jnp.broadcast_to(change, value.shape))
+
+
+def pick(table: Array, index: Array) -> Array:
+    """``table[..., index]``, with the table's batch broadcast against an index that is in range.
+
+    Each row is read where it lies, so a sharded batch stays so.
+    """
+    if table.ndim == 1:
+        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    ndim = max(table.ndim, jnp.ndim(index) + 1)
+    table, index = (lax.broadcast_to_rank(x, ndim) for x in (table, jnp.asarray(index)[..., None]))
+    return jnp.take_along_axis(table, index, -1, mode="promise_in_bounds")[..., 0]

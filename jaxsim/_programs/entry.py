@@ -17,7 +17,7 @@ from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from jaxsim._core import settings
 from jaxsim._programs.placement import Placement, automatic
-from jaxsim._programs.replay import hide_variation, replay
+from jaxsim._programs.replay import hide_variation, run_unhidden
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,7 +43,10 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
         changes, mesh = settings.to_our_settings(), get_abstract_mesh()
         caller = _Caller([(setting, setting.value) for setting, _ in changes], Placement(mesh))
         if changes and place is not None and jax.debug_key_reuse.value:
-            _consume(args[place] if place < len(args) else kwargs.get("key"))
+            if place < len(args):
+                args = (*args[:place], _consume(args[place]), *args[place + 1 :])
+            elif "key" in kwargs:
+                kwargs["key"] = _consume(kwargs["key"])
         token = _caller.set(caller)
         try:
             if not changes:
@@ -56,10 +59,14 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
     return enter
 
 
-def _consume(key: Any) -> None:
-    """Show JAX's check for reused keys a draw. It does not see ours, which read the key's bits."""
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+def _consume(key: Any) -> Any:
+    """Show JAX's check for reused keys a draw, which ours are not to it, and go on with a copy."""
+    if not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    copy = jax.random.clone(key)
+    if not key.ndim:  # an array of keys is refused later
         jax.random.bits(key, (0,))
+    return copy
 
 
 def _run(function: Callable[..., Any], args: Any, kwargs: Any, caller: _Caller, mesh: Any) -> Any:
@@ -90,7 +97,8 @@ def _run(function: Callable[..., Any], args: Any, kwargs: Any, caller: _Caller, 
 
 def _is_users_code(node: Any) -> bool:
     """A function, law or kernel from elsewhere. Its arrays stay as they are until it is traced."""
-    return _is_code_from_elsewhere(type(node))
+    kind: type = type(node)
+    return _is_code_from_elsewhere(kind)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -108,7 +116,7 @@ def _on_each_device(function: Callable[..., T]) -> Callable[..., T]:
             return function(*hidden[0], **hidden[1])
 
         program, shapes, others = eqx.filter_make_jaxpr(plain)()
-        outputs = map(jax.numpy.asarray, replay(program, []))
+        outputs = map(jax.numpy.asarray, run_unhidden(program))
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), outputs), others)
 
     return call
@@ -117,7 +125,9 @@ def _on_each_device(function: Callable[..., T]) -> Callable[..., T]:
 def entry_points(cls: type[T]) -> type[T]:
     """Mark the constructor of a class, and the public methods and properties that it defines."""
     for name, member in vars(cls).items():
-        is_public = not (name.startswith("_") or name.endswith("_shape")) or name == "__check_init__"
+        is_public = (
+            not (name.startswith("_") or name.endswith("_shape")) or name == "__check_init__"
+        )
         if name == "__init__" and member.__code__.co_filename != "<string>":  # not a dataclass's
             setattr(cls, name, _constructor(member))
         elif is_public and isinstance(member, property) and member.fget is not None:

@@ -113,5 +113,5 @@ def _with_jvp(function: Listing, rule: Any, *operands: Any) -> Sequence[Any]:
     return call(*operands)
 
 
-def _with_vjp(function: Listing, rule: Any, *operands: Any) -> Sequence[Any]:
+def _with_vjp(function: Any, rule: Any, *operands: Any) -> Sequence[Any]:
     return with_vjp(function, rule)(*operands)

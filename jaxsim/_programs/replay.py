@@ -18,7 +18,7 @@ from jax.extend import core
 from jax.sharding import ManualAxisType, NamedSharding, PartitionSpec, get_abstract_mesh
 
 from jaxsim._core.settings import under_our_settings
-from jaxsim._programs.traversal import Step, floats, interpret, is_program, merged, signature
+from jaxsim._programs.traversal import Step, floats, interpret, is_program, merged, signature, steps
 
 Axes = frozenset[Any]
 
@@ -34,8 +34,15 @@ def varying_axes(*values: Any) -> Axes:
 
 
 def hide_variation(x: Any) -> Any:
-    """``x`` with the type of an array that is the same on all devices. Only for ``replay``."""
+    """``x`` with the type of an array that is the same on all devices. See ``run_unhidden``."""
     return _hide.bind(x) if isinstance(x, jax.core.Tracer) and varying_axes(x) else x
+
+
+def run_unhidden(program: Any) -> list[Any]:
+    """The outputs of a closed program that may hide some variation."""
+    if any(step.name == _hide.name for step in steps(program)):
+        return replay(program, [])
+    return jax.core.eval_jaxpr(program.jaxpr, program.consts)
 
 
 def is_on_mesh(types: Sequence[Any]) -> bool:
@@ -48,10 +55,10 @@ def replay(program: Any, inputs: Sequence[Any]) -> list[Any]:
     return interpret(program, inputs, _rebind, lambda x: x)
 
 
-def apply(step: Step, *operands: Any) -> Sequence[Any]:
+def apply(step: Step, *operands: Any) -> list[Any]:
     """The outputs of one step."""
     if is_on_mesh([*step.inputs, *step.outputs]):
-        return _rebind(step, list(operands))
+        return list(_rebind(step, list(operands)))
     return step.evaluate(*operands)
 
 

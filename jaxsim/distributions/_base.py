@@ -90,7 +90,7 @@ class Distribution(eqx.Module):
     @property
     def batch_shape(self) -> Shape:
         """The shape that the parameters broadcast to."""
-        return np.broadcast_shapes(*(getattr(self, name).shape for name in self._domains))
+        return jnp.broadcast_shapes(*(getattr(self, name).shape for name in self._domains))
 
     @property
     def event_shape(self) -> Shape:

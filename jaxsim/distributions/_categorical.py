@@ -26,7 +26,7 @@ from jaxsim._core.arguments import (
 from jaxsim._core.floats import safe_log
 from jaxsim._core.narrowing import check_spread, shifted_logs, underflows
 from jaxsim._core.status import spoil
-from jaxsim._core.vectors import moving
+from jaxsim._core.vectors import moving, pick
 from jaxsim._core.weights import relative_weights, summable
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.distributions._seal import Sealed, seal
@@ -147,7 +147,7 @@ class Categorical(ScalarDistribution, Sealed):
         if self.values is not None:
             logits = _merge_repeats(values, logits)
         last = jnp.maximum(self._count_up_to(x) - 1, 0)
-        return spoil(jnp.where(values[last] == x, _pick(logits, last), -jnp.inf), ~jnp.isnan(x))
+        return spoil(jnp.where(values[last] == x, pick(logits, last), -jnp.inf), ~jnp.isnan(x))
 
     _log_prob_anywhere = _log_prob
 
@@ -161,7 +161,7 @@ class Categorical(ScalarDistribution, Sealed):
         return below, above  # with the derivative in a weight of 0, which its log has lost
 
     def _tail_at(self, x: Array, upper: ArrayLike, log: bool) -> Array:
-        below, above = (_pick(tail, self._count_up_to(x)) for tail in self._tails(log))
+        below, above = (pick(tail, self._count_up_to(x)) for tail in self._tails(log))
         return spoil(jnp.where(upper, above, below), ~jnp.isnan(x))
 
     def _tail_anywhere(self, x: Array, upper: ArrayLike) -> Array:
@@ -177,7 +177,7 @@ class Categorical(ScalarDistribution, Sealed):
 
         def halve(step: Array, passed: Array) -> Array:
             trial = jnp.minimum(passed + (1 << (steps - 1 - step)), self._size)
-            falls_short = jnp.where(upper, _pick(above, trial) > p, _pick(below, trial) < p)
+            falls_short = jnp.where(upper, pick(above, trial) > p, pick(below, trial) < p)
             return jnp.where(falls_short, trial, passed)
 
         steps = self._size.bit_length()
@@ -238,12 +238,6 @@ def _relative(given: Array, is_log: bool) -> Array:
 @eqx.filter_jit
 def _stored_table(given: Array, is_log: bool) -> AliasTable:
     return alias_table(_relative(lax.stop_gradient(given), is_log))
-
-
-def _pick(table: Array, index: Array) -> Array:
-    """``table[..., index]``, with the table's batch broadcast against ``index``."""
-    rows = jnp.arange(math.prod(table.shape[:-1])).reshape(table.shape[:-1])
-    return table.reshape(-1, table.shape[-1])[rows, index]
 
 
 def _running_share(terms: Array, log: bool) -> Array:

@@ -7,10 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape, broadcast_shapes
+from jaxsim._core.arguments import Shape, broadcast_shapes, is_large
 from jaxsim._core.bits import fold_in, split
 from jaxsim._core.loop import map_in_blocks
 from jaxsim.distributions._base import Distribution
@@ -37,7 +36,7 @@ class Listed(eqx.Module):
 
     @property
     def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(*(part.batch_shape for part in self.parts))
+        return jnp.broadcast_shapes(*(part.batch_shape for part in self.parts))
 
     def leaf_ranks(self) -> list[int | None]:
         return [rank for part in self.parts for rank in part._leaf_ranks()]
@@ -90,8 +89,12 @@ class Batched(eqx.Module):
             if rank is None or leaf.ndim == rank:
                 return leaf
             axis = leaf.ndim - rank - 1
-            rows = jnp.indices(leaf.shape[:axis], sparse=True)
-            return leaf[(*rows, index if leaf.shape[axis] > 1 else 0)]
+            if leaf.shape[axis] == 1:
+                return leaf.squeeze(axis)
+            ndim = max(index.ndim, axis)
+            places = lax.broadcast_to_rank(index, ndim)[(..., *[None] * (rank + 1))]
+            rows = lax.broadcast_to_rank(leaf, places.ndim)
+            return jnp.take_along_axis(rows, places, ndim, mode="clip").squeeze(ndim)
 
         leaves, structure = jax.tree.flatten(self.dist)
         return jax.tree.unflatten(structure, map(take, leaves, self.dist._leaf_ranks()))
@@ -102,7 +105,7 @@ class Batched(eqx.Module):
         )
 
     def log_sum(self, function: Callable[[Any], Array], logits: Array, shape: Shape) -> Array:
-        if math.prod(shape) * self.count <= _BLOCK:
+        if not is_large(math.prod(shape) * self.count, _BLOCK + 1):
             return _log_sum(self.stack(function, shape), logits)
 
         def add(total: Array, i: Array) -> tuple[Array, None]:

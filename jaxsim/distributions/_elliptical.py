@@ -27,10 +27,9 @@ from jaxsim._core.floats import keep_finite
 from jaxsim._core.special.normal import LOG_SQRT_2PI
 from jaxsim._core.special.saddle_point import log_peak
 from jaxsim._core.status import spoil
-from jaxsim._core.uniforms import uniform
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._seal import Sealed, seal
-from jaxsim.random._gamma import student_scale
+from jaxsim.random._gamma import round_ball, student_scale
 from jaxsim.random._inversion import standard_normal
 
 
@@ -68,7 +67,7 @@ class _Elliptical(Distribution, Sealed):
 
     @property
     def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(
+        return jnp.broadcast_shapes(
             self.loc.shape[:-1], self._matrix.log_volume.shape, super().batch_shape
         )
 
@@ -218,10 +217,7 @@ class UniformBall(Distribution):
         return [0]
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        z = standard_normal(fold_in(key, 0), shape + self.event_shape, self._dtype)
-        fraction = jnp.exp(jnp.log(uniform(fold_in(key, 1), shape, self._dtype)) / self.dim)
-        fraction = jnp.minimum(fraction, 1 - 8 * jnp.finfo(self._dtype).eps)  # room for rounding
-        return z * (self.radius * (fraction / jnp.linalg.norm(z, axis=-1)))[..., None]
+        return self.radius[..., None] * round_ball(key, shape + self.event_shape, self._dtype)
 
     def _log_prob(self, x: Array) -> Array:
         log_unit_volume = self.dim / 2 * math.log(math.pi) - math.lgamma(self.dim / 2 + 1)

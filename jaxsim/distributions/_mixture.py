@@ -58,7 +58,7 @@ class Mixture(ScalarDistribution):
 
     @property
     def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(self._choice.batch_shape, self._components.batch_shape)
+        return jnp.broadcast_shapes(self._choice.batch_shape, self._components.batch_shape)
 
     @property
     def event_shape(self) -> Shape:
@@ -105,7 +105,7 @@ class Mixture(ScalarDistribution):
 
     def _log_prob(self, x: Any) -> Array:
         example = jax.eval_shape(lambda: self._components.first._log_prob_anywhere(x))
-        shape = np.broadcast_shapes(example.shape, self.batch_shape)
+        shape = jnp.broadcast_shapes(example.shape, self.batch_shape)
         log_prob = self._log_sum("_log_prob_anywhere", shape, x)
         if not any(map(_may_be_certain, self._components.parts)):
             return log_prob
@@ -187,7 +187,7 @@ class Mixture(ScalarDistribution):
 
     def _of_each(self, function: Any, shape: Shape = ()) -> tuple[Array, Array]:
         """A quantity of each component along the first axis, and the weights to go with it."""
-        shape = np.broadcast_shapes(shape, self.batch_shape)
+        shape = jnp.broadcast_shapes(shape, self.batch_shape)
         weights = jnp.broadcast_to(self.weights, (*shape, self._components.count))
         weights = jnp.moveaxis(weights, -1, 0)[(..., *[None] * len(self.event_shape))]
         return self._components.stack(function, shape + self.event_shape), weights
@@ -202,7 +202,7 @@ class Mixture(ScalarDistribution):
         return self._hull(lambda part: part._support())
 
     def _snap(self, low: Array, high: Array) -> tuple[Array, Array]:
-        shape = np.broadcast_shapes(low.shape, high.shape)
+        shape = jnp.broadcast_shapes(low.shape, high.shape)
         return self._hull(lambda part: part._snap(low, high), shape)
 
     def _mean(self) -> Array:

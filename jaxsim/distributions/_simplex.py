@@ -5,7 +5,6 @@ cancelling.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -105,7 +104,7 @@ class Multinomial(Distribution):
 
     @property
     def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(self.n.shape, self.p.shape[:-1])
+        return jnp.broadcast_shapes(self.n.shape, self.p.shape[:-1])
 
     @property
     def event_shape(self) -> Shape:

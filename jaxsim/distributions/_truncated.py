@@ -78,7 +78,7 @@ class Truncated(ScalarDistribution):
 
     @property
     def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(self.dist.batch_shape, self.low.shape, self.high.shape)
+        return jnp.broadcast_shapes(self.dist.batch_shape, self.low.shape, self.high.shape)
 
     @property
     def _is_discrete(self) -> bool:  # type: ignore[override]

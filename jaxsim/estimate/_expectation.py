@@ -168,7 +168,9 @@ def _conclude(plan: Plan, problem: Problem, state: State, fitted: Problem) -> Me
         values, errors = unpack(history[:, 0], history[:, 1])
         running = Running(values, errors, status, dof, _counts=counts)
     plain = problem._replace(control=None, goal=None)
-    carrier = from_columns(derivative_carrier(plan, plain, state.blocks, status.ok), like)
+    # JAX cannot reverse a branch on a count that varies under vmap, so give a fixed one if it is.
+    blocks = jnp.int32(design.blocks) if problem.goal is None else state.blocks
+    carrier = from_columns(derivative_carrier(plan, plain, blocks, status.ok), like)
     value, error = unpack(value, error)
     return Mean(
         jax.tree.map(jnp.add, value, carrier),

@@ -46,7 +46,8 @@ class _Estimator(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def derivative_carrier(plan: Plan, problem: Problem, blocks: Array, ok: Array) -> Array:
     """Zeros, whose derivative is that of the mean of f over ``blocks`` blocks, or NaN if not ok."""
-    return jnp.zeros(width_of(problem.f.output), problem.dtype)
+    zeros = jnp.zeros(width_of(problem.f.output), problem.dtype)
+    return jnp.where(ok, zeros, zeros)  # under vmap, a value needs every axis of its derivative
 
 
 @functools.partial(derivative_carrier.defjvp, symbolic_zeros=True)

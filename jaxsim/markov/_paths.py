@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsim._core.arguments import Shape, as_count, as_numbers, check_size, default_int, is_traced
 from jaxsim._core.bits import check_key, fold_in, lane_indices, random_block, split
+from jaxsim._core.settings import under_our_settings
 from jaxsim._core.status import Fault, Result, Status, spoil
 from jaxsim._core.uniforms import to_uniform
 from jaxsim._programs.entry import entry_point, entry_points
@@ -122,7 +123,12 @@ def _stage_step(transition: Any, key: Any, start: Any) -> tuple[Staged, Any]:
         )
 
     def step(key: Array, position: Any) -> tuple[Any, Array]:
-        law = as_distribution(transition(position), "what transition returns")
+        return draw_from(
+            as_distribution(transition(position), "what transition returns"), key, position
+        )
+
+    @under_our_settings
+    def draw_from(law: Any, key: Array, position: Any) -> tuple[Any, Array]:
         draw = law.sample(key)
         before, after = (jax.tree.map(jnp.shape, x) for x in (position, draw))
         if before != after:

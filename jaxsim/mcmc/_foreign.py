@@ -1,29 +1,40 @@
 """Kernels written elsewhere: a user's own, and BlackJAX's."""
 
 import functools
+import inspect
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxsim._core.arguments import common_float
-from jaxsim._core.bits import example_key
+from jaxsim._core.bits import check_key, example_key, fold_in
 from jaxsim._core.status import Fault
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.staging import stage
+from jaxsim._programs.entry import entry_point, entry_points
+from jaxsim._programs.staging import shapes_of, stage
 from jaxsim.mcmc._kernel import Kernel, Stepper, Tally, Transition, density_faults
 from jaxsim.mcmc._positions import cast_like, floated, floated_if
 
 
+@entry_points
 class _Foreign(Stepper):
-    start: Any
-    advance: Any
+    start: Any  # (key, position) -> state
+    advance: Any  # (key, state) -> (state, Transition)
+
+    def init(self, position: Any) -> Any:
+        position = super().init(position).position
+        return self._bind(shapes_of(position))._enter(position)
+
+    def step(self, key: Array, state: Any) -> tuple[Any, Transition]:
+        check_key(key)
+        return _step(self._bind(shapes_of(self._leave(state))), key, state)
 
     def _settle(self, point: Any) -> Any:
         def first_step(position: Any) -> Any:
-            return self._leave(self.advance(jax.random.key(0), self.start(position))[0])
+            return self._leave(self.advance(jax.random.key(0), self._enter(position))[0])
 
         # An integer start becomes a float if the kernel needs one or returns one.
         if point == floated(point):
@@ -37,7 +48,7 @@ class _Foreign(Stepper):
         return floated_if(functools.partial(stage, "kernel", first_step), point, floated(point))
 
     def _bind(self, point: Any) -> "_Foreign":
-        start = stage("kernel.init", self.start, point)
+        start = stage("kernel.init", self.start, example_key(), point)
         advance = stage("kernel.step", self.advance, example_key(), start.output)
         output = advance.output
         if not (isinstance(output, tuple) and len(output) == 2 and type(output[1]) is Transition):
@@ -45,13 +56,20 @@ class _Foreign(Stepper):
         return _Foreign(start, advance)
 
     def _enter(self, position: Any) -> Any:
-        return self.start(position)
+        """With no key at hand, one is made from the position, so that chains differ."""
+        words = [
+            jnp.asarray(x, np.float32).view(np.uint32).sum() for x in jax.tree.leaves(position)
+        ]
+        return self.start(fold_in(jax.random.key(0), sum(words)), position)
+
+    def _begin(self, key: Array, position: Any) -> Any:
+        return self.start(key, position)
 
     def _leave(self, state: Any) -> Any:
         return getattr(state, "position", state)
 
     def _start_faults(self, position: Any) -> dict[Fault, Array]:
-        return density_faults(_log_density_of(self.start(position)))
+        return density_faults(_log_density_of(self._enter(position)))
 
     def _spacing(self, state: Any) -> Array:
         log_density = _log_density_of(state)
@@ -65,6 +83,12 @@ class _Foreign(Stepper):
         return cast_like(moved, state), Tally.of(transition)
 
 
+@jax.jit
+def _step(kernel: _Foreign, key: Array, state: Any) -> tuple[Any, Transition]:
+    moved, transition = kernel.advance(fold_in(key, 0), state)
+    return cast_like(moved, state), transition
+
+
 def _log_density_of(state: Any) -> Array:
     return jnp.asarray(getattr(state, "log_density", getattr(state, "logdensity", 0.0)))
 
@@ -73,7 +97,7 @@ def as_stepper(kernel: Any) -> Stepper:
     if isinstance(kernel, Stepper):
         return kernel
     if isinstance(kernel, Kernel):
-        return _Foreign(Partial(kernel.init), Partial(kernel.step))
+        return _Foreign(Partial(lambda _, x: kernel.init(x)), Partial(kernel.step))
     is_algorithm = hasattr(kernel, "init") and hasattr(kernel, "step")
     advice = "js.mcmc.from_blackjax(algorithm)" if is_algorithm else "js.mcmc.random_walk(target)"
     raise TypeError(f"kernel must be a Kernel, such as {advice}, not {type(kernel).__name__}")
@@ -97,10 +121,15 @@ def from_blackjax(algorithm: Any) -> Kernel:
             f"inverse_mass_matrix) is, not a {type(algorithm).__name__}"
         )
 
+    takes_key = "rng_key" in inspect.signature(algorithm.init).parameters
+
+    def start(key: Array, position: Any) -> Any:
+        return algorithm.init(position, rng_key=key) if takes_key else algorithm.init(position)
+
     def advance(key: Array, state: Any) -> tuple[Any, Transition]:
         moved, info = algorithm.step(key, state)
         changes = jax.tree.map(lambda x, y: jnp.any(x != y), moved.position, state.position)
         has_moved = jnp.array(jax.tree.leaves(changes)).any()
         return moved, Transition(has_moved, getattr(info, "is_divergent", False))
 
-    return _Foreign(Partial(algorithm.init), Partial(advance))
+    return _Foreign(Partial(start), Partial(advance))

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxsim._core.arguments import common_float
 from jaxsim._core.bits import example_key, fold_in
+from jaxsim._core.settings import under_our_settings
 from jaxsim._core.status import Fault
 from jaxsim._programs.entry import entry_point
 from jaxsim._programs.staging import Staged, stage
@@ -80,6 +81,11 @@ def stage_law(name: str, function: Callable[[Any], Any], given: Any, part: Any) 
     return Law(draw, stage(name, lambda x, at: log_prob_of_point(function(at), x), part, given))
 
 
+@under_our_settings
+def _is_outside(x: Array, low: Array, high: Array) -> Array:
+    return jnp.any((x < low) | (x > high))
+
+
 def stage_exclusion(name: str, function: Callable[[Any], Any], given: Any, part: Any) -> Staged:
     """Whether a conditional gives a point zero density.
 
@@ -89,8 +95,7 @@ def stage_exclusion(name: str, function: Callable[[Any], Any], given: Any, part:
     def excludes(x: Any, at: Any) -> Array:
         dist = function(at)
         if hasattr(dist, "status"):  # a numerical law, whose set-up is too slow to compile twice
-            low, high = dist.support
-            return jnp.any((x < low) | (x > high))
+            return _is_outside(x, *dist.support)
         return log_prob_of_point(dist, x) == -jnp.inf
 
     return stage(name, excludes, part, given)

@@ -138,6 +138,10 @@ class Stepper(Kernel):
     def _enter(self, position: Any) -> Any:
         """The inner state: the position, and what the next move can reuse."""
 
+    def _begin(self, key: Array, position: Any) -> Any:
+        """The first inner state of a chain, which may be random."""
+        return self._enter(position)
+
     def _leave(self, state: Any) -> Any:
         return state.position
 

@@ -63,7 +63,11 @@ def unflatten(vector: Array, point: Any) -> Any:
 
 
 def cast_like(position: Any, point: Any) -> Any:
-    return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), position, point)
+    def cast(x: Any, like: Any) -> Any:
+        is_key = jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
+        return x if is_key else jnp.asarray(x).astype(like.dtype)
+
+    return jax.tree.map(cast, position, point)
 
 
 def widened(point: Any, draw: Any, name: str) -> Any:

@@ -211,7 +211,8 @@ def _begin(
         if shapes_of(earlier._metrics) == shapes_of(metrics):  # else the kernel is of another kind
             metrics = earlier._metrics
         origin += earlier._steps
-    done, rounds = begin(kernel, keys, jax.vmap(kernel._enter)(positions), metrics, warmup, adapts)
+    states = jax.vmap(kernel._begin)(split(fold_in(key, 2**31 + 1), plan.chains), positions)
+    done, rounds = begin(kernel, keys, states, metrics, warmup, adapts)
     return Job(keys, origin, rounds, status), done
 
 

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import Shape
+from jaxsim._core.arguments import Shape, is_large
 from jaxsim._core.bits import Block, lane_indices, random_block
 from jaxsim._core.fusion import unfused, unfused_pair
 from jaxsim._core.sums import running_sum
 from jaxsim._core.uniforms import to_uniform
+from jaxsim._core.vectors import pick
 from jaxsim._core.weights import Fixed
 
 MAX_CLASSES = 2**27
@@ -80,15 +81,11 @@ def alias_draws(key: Array, shape: Shape, table: AliasTable) -> Array:
         u = to_uniform(Block(high << bits | low >> (32 - bits), low << bits), dtype)
         return (high >> (32 - bits)).astype(np.int32).astype(column_dtype), u
 
-    if math.prod(shape) >= _MANY_DRAWS and bits <= jnp.finfo(dtype).nmant:
+    if is_large(math.prod(shape), _MANY_DRAWS) and bits <= jnp.finfo(dtype).nmant:
         column, u = unfused_pair(lambda: column_and_height(dtype))
         column = column.astype(np.int32)
     else:
         column, u = column_and_height(np.dtype(np.int32))
-    place = column + lane_indices(tuple(batch)).astype(np.int32) * columns
-    alias = _look_up(table.aliases, 2 * place + (u >= _look_up(table.cut, place)))
-    return jnp.where(u < _look_up(table.own, place), column, alias)
-
-
-def _look_up(table: Array, place: Array) -> Array:
-    return table.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    aliases = table.aliases.reshape(*batch, 2 * columns)
+    alias = pick(aliases, 2 * column + (u >= pick(table.cut, column)))
+    return jnp.where(u < pick(table.own, column), column, alias)

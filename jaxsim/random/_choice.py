@@ -2,12 +2,14 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape, default_int
+from jaxsim._core.arguments import Shape, default_int, is_large
 from jaxsim._core.bits import lane_indices, random_block
+from jaxsim._core.fusion import by_index, unfused
 from jaxsim._core.loop import MAX_ATTEMPTS
 from jaxsim._core.status import spoil
 from jaxsim._core.weights import relative_weights
@@ -22,11 +24,13 @@ _DRAWS_THAT_REPAY_A_TABLE = 16
 def _race_scores(key: Array, shape: Shape, logits: Array) -> Array:
     """Class i arrives after an exponential time of rate w_i; the earliest has the highest score."""
     waits = standard_exponential(key, shape + logits.shape[-1:], logits.dtype)
-    return (logits - logits.max(axis=-1, keepdims=True)) - jnp.log(waits)
+    peak = logits.max(-1, keepdims=True, where=logits < jnp.inf, initial=jnp.finfo(waits.dtype).min)
+    return (logits - peak) - jnp.log(waits)
 
 
 def categorical(key: Array, shape: Shape, logits: Array) -> Array:
-    if math.prod(shape) <= _DRAWS_THAT_REPAY_A_TABLE * math.prod(logits.shape[:-1]):
+    per_row = math.prod(shape) // (math.prod(logits.shape[:-1]) or 1)
+    if not (is_large(per_row, _DRAWS_THAT_REPAY_A_TABLE + 1) and is_large(logits.size, 0)):
         return _race_scores(key, shape, logits).argmax(axis=-1)
     return alias_draws(key, shape, alias_table(relative_weights(logits))).astype(default_int())
 
@@ -37,18 +41,64 @@ def distinct_categorical(key: Array, count: int, batch: Shape, logits: Array) ->
     return jnp.moveaxis(winners, -1, 0)
 
 
+def uniform_up_to(key: Array, index: Array, last: Array, slot: Array | int = 0) -> Array:
+    """Unsigned words from 0 to ``last``: the whole part of ``last + 1`` times a fraction.
+
+    The fraction has twice the bits of a word, so chances differ by 2^-32 of themselves at most.
+    """
+    high, low = random_block(key, index, 2 * slot)
+    if last.dtype == np.uint64:
+        pairs = (high, low), random_block(key, index, 2 * slot + 1)
+        high, low = (a.astype(np.uint64) << 32 | b for a, b in pairs)
+    carried, _ = multiply_add(low, last + 1, jnp.zeros_like(last))
+    return jnp.where(last + 1 == 0, high, multiply_add(high, last + 1, carried)[0])
+
+
 def uniform_indices(key: Array, shape: Shape, size: int, slot: Array | int = 0) -> Array:
-    """The whole part of ``size`` times a 64-bit fraction: uniform to within size / 2^64."""
-    block = random_block(key, lane_indices(shape), slot)
-    carried, _ = multiply_add(block.low, jnp.uint32(size), jnp.uint32(0))
-    return multiply_add(block.high, jnp.uint32(size), carried)[0].astype(default_int())
+    last = jnp.asarray(size - 1, np.uint32)
+    return by_index(shape, lambda i: uniform_up_to(key, i, last, slot).astype(default_int()))
+
+
+def permutations(key: Array, batch: Shape, size: int) -> Array:
+    """Random orders of the indices below ``size``, along the last axis."""
+    index, places = lane_indices((math.prod(batch), size)), lane_indices((size,))
+
+    def by_swaps() -> Array:
+        partners = unfused(lambda: uniform_up_to(key, index, places))
+        return jax.vmap(_fisher_yates)(partners) if batch else _fisher_yates(partners[0])[None]
+
+    def by_sorting() -> Array:
+        # With 96 bits, a tie among 2^31 keys has a chance below 2^-34.
+        words = *random_block(key, index), random_block(key, index, 1).high
+        return lax.sort((*words, jnp.broadcast_to(places, index.shape)), num_keys=3)[-1]
+
+    orders = lax.platform_dependent(cpu=by_swaps, default=by_sorting) if size != 0 else index
+    return orders.reshape(*batch, size).astype(default_int())
+
+
+def _fisher_yates(partners: Array) -> Array:
+    """Index i takes the place ``partners[i] <= i``, and what was there moves to place i."""
+
+    def read(array: Array, place: Array) -> Array:
+        return lax.dynamic_slice_in_dim(array, place, 1, allow_negative_indices=False)
+
+    def write(array: Array, value: Array, place: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(array, value, place, 0, allow_negative_indices=False)
+
+    # What the next step moves is read ahead, so that XLA sees that it may write in place.
+    def insert(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, moved = state
+        order = write(write(order, moved, i), i[None].astype(order.dtype), read(partners, i)[0])
+        return order, read(order, read(partners, i + 1)[0])
+
+    start = jnp.zeros_like(partners), jnp.zeros(1, partners.dtype)
+    return lax.fori_loop(np.int32(0), jnp.asarray(partners.size, np.int32), insert, start)[0]
 
 
 def distinct_indices(key: Array, count: int, size: int) -> Array:
     """``count`` different indices below ``size``, in random order."""
-    if 8 * count > size:
-        order = lax.sort((*random_block(key, lane_indices((size,))), jnp.arange(size)), num_keys=2)
-        return order[-1][:count]
+    if not is_large(size - 8 * count, 0):
+        return permutations(key, (), size)[:count]
 
     # Redrawing repeats treats all indices alike, so every ordered choice is equally likely.
     def redraw_repeats(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -15,7 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsim._core.arguments import NON_NEGATIVE, Shape, default_float, default_int, is_traced
+from jaxsim._core.arguments import (
+    NON_NEGATIVE,
+    Shape,
+    default_float,
+    default_int,
+    is_large,
+    is_traced,
+)
 from jaxsim._core.bits import fold_in, lane_indices, random_block
 from jaxsim._core.loop import retry
 from jaxsim._core.special.normal import horner
@@ -150,8 +157,9 @@ def _offsets(key: Array, shape: Shape, law: CountLaw) -> Array:
     law = jax.tree.map(lambda x: lax.stop_gradient(jnp.where(is_valid, x, 0)), law)
     by_rejection = functools.partial(_offsets_by_rejection, key, shape, law)
 
-    entries = min(math.prod(shape) // _DRAWS_PER_TABLE_ENTRY, _TABLE_SIZES[1])
-    if law.mean.size == 1 and entries >= _TABLE_SIZES[0]:
+    entries = math.prod(shape) // _DRAWS_PER_TABLE_ENTRY
+    if law.mean.size == 1 and is_large(entries, _TABLE_SIZES[0]):
+        entries = min(entries, _TABLE_SIZES[1])
         law = jax.tree.map(jnp.squeeze, law)
         size = int(0.8 * 2 ** int(math.log2(entries)))  # the most that fits these columns
         fits = 10 * law.spread + _LARGEST_SEARCHED < size // 2

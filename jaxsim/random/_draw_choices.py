@@ -8,32 +8,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim._core.arguments import (
     LOG_WEIGHT,
     NON_NEGATIVE,
+    REAL,
     Shape,
-    as_count,
+    as_numbers,
     as_parameter,
     as_shape,
+    as_size,
     check_option,
+    check_size,
     check_weights,
     common_float,
     default_int,
     has_usable_weight,
+    is_large,
+    is_traced,
     require,
 )
-from jaxsim._core.bits import check_key
+from jaxsim._core.bits import check_key, lane_indices
 from jaxsim._core.narrowing import scaled_weights, shifted_logs
 from jaxsim._core.status import spoil
 from jaxsim._core.weights import summable
 from jaxsim._programs.entry import entry_point
 from jaxsim.random import _choice
 from jaxsim.random._alias import MAX_CLASSES
-from jaxsim.random._request import result_shape
-
-_MODES = (None, "low", "high", "highest")
+from jaxsim.random._request import MODES, result_shape
 
 
 @entry_point
@@ -53,7 +56,7 @@ def categorical(
     [1 1 1]
     """
     check_key(key)
-    check_option("categorical: mode", mode, _MODES)
+    check_option("categorical: mode", mode, MODES)
     logits, _ = shifted_logs("categorical: logits", logits, axis)
     checked = as_parameter("categorical: logits", logits, LOG_WEIGHT, common_float(logits))
     if checked.ndim:
@@ -74,11 +77,11 @@ def _count_per_row(shape: Shape, logits: Array) -> int:
 @functools.partial(jax.jit, static_argnames=("shape", "replace"))
 def _categorical(key: Array, logits: Array, shape: Shape, replace: bool) -> Array:
     logits = jax.lax.stop_gradient(logits)
-    if replace:  # a class of logit +inf is certain, and a NaN stays one
-        logits = jnp.where(logits == jnp.inf, jnp.finfo(logits.dtype).max, logits)
-    is_valid = has_usable_weight(logits, log=True)
+    # A class of logit +inf is certain, and a NaN stays one.
+    finite = jnp.where(logits == jnp.inf, jnp.finfo(logits.dtype).max, logits)
+    is_valid = has_usable_weight(finite, log=True)
     if replace:
-        return spoil(_choice.categorical(key, shape, logits), is_valid)
+        return spoil(_choice.categorical(key, shape, finite), is_valid)
     count, batch = _count_per_row(shape, logits), shape[len(shape) - logits.ndim + 1 :]
     indices = _choice.distinct_categorical(key, count, batch, logits).reshape(shape)
     return spoil(indices, is_valid & ((logits > -jnp.inf).sum(axis=-1) >= count))
@@ -102,12 +105,12 @@ def choice(
     5
     """
     check_key(key)
-    check_option("choice: mode", mode, _MODES)
+    check_option("choice: mode", mode, MODES)
     shape = as_shape(shape)
     count = math.prod(shape)
     population = None if np.ndim(a) == 0 else jnp.asarray(a)
-    size = as_count("choice: a", a) if population is None else population.shape[axis]
-    if count and not size:
+    size = as_size("choice: a", a) if population is None else population.shape[axis]
+    if count != 0 and size == 0:
         raise ValueError("choice: the population is empty")
     weights = None
     if p is not None:
@@ -132,7 +135,7 @@ def _choose(
     replace: bool,
     axis: int,
 ) -> Array:
-    if not math.prod(shape):
+    if 0 in shape:
         indices = jnp.zeros(shape, default_int())
     elif weights is not None:
         weights = summable(weights)
@@ -146,16 +149,104 @@ def _choose(
         indices = _choice.distinct_indices(key, math.prod(shape), size).reshape(shape)
     if population is None:
         return indices.astype(default_int())
-    return spoil(jnp.take(population, indices, axis=axis), (indices >= 0).all())
+    chosen = jnp.take(population, indices, axis=axis, mode="clip")
+    return spoil(chosen, (indices >= 0).all())
+
+
+@entry_point
+def permutation(
+    key: Array,
+    x: int | ArrayLike,
+    axis: int = 0,
+    independent: bool = False,
+    *,
+    out_sharding: Any = None,
+) -> Array:
+    """``x``, or ``arange(x)``, in random order along ``axis``.
+
+    With ``independent``, each vector along that axis has an order of its own.
+
+    >>> sorted(js.random.permutation(key, 4).tolist())
+    [0, 1, 2, 3]
+    """
+    check_key(key)
+    axis = np.lib.array_utils.normalize_axis_index(axis, np.ndim(x) or 1, "permutation")
+    if np.ndim(x) == 0:
+        return _permutations(key, (), as_size("permutation: x", x))
+    check_size(np.shape(x))
+    return _permute(key, jnp.asarray(x), axis, independent)
+
+
+_permutations = jax.jit(_choice.permutations, static_argnums=(1, 2))
+
+
+@functools.partial(jax.jit, static_argnames=("axis", "independent"))
+def _permute(key: Array, x: Array, axis: int, independent: bool) -> Array:
+    if not independent:
+        order = _choice.permutations(key, (), x.shape[axis])
+        return jnp.take(x, order, axis, mode="clip", unique_indices=True)
+    orders = _choice.permutations(key, x.shape[:axis] + x.shape[axis + 1 :], x.shape[axis])
+    return jnp.take_along_axis(x, jnp.moveaxis(orders, -1, axis), axis, mode="promise_in_bounds")
+
+
+@entry_point
+def randint(
+    key: Array,
+    shape: Shape,
+    minval: ArrayLike,
+    maxval: ArrayLike,
+    dtype: DTypeLike | None = None,
+    *,
+    out_sharding: Any = None,
+) -> Array:
+    """Integers from ``minval`` up to but not including ``maxval``, all equally likely.
+
+    As in JAX, the range is cut to what ``dtype`` holds, and an empty one gives ``minval``.
+
+    >>> sorted(set(js.random.randint(key, (100,), 1, 4).tolist()))
+    [1, 2, 3]
+    """
+    check_key(key)
+    dtype = jax.dtypes.canonicalize_dtype(int if dtype is None else dtype)
+    if not jnp.issubdtype(dtype, jnp.integer):
+        raise TypeError(f"randint: dtype must be integer, got {dtype}")
+    first = _clipped("randint: minval", minval, 0, dtype)
+    last = _clipped("randint: maxval", maxval, 1, dtype)
+    shape = result_shape("randint", as_shape(shape), minval=first.shape, maxval=last.shape)
+    return _randint(key, first, last, shape)
+
+
+def _clipped(name: str, bound: Any, less: int, dtype: np.dtype) -> Any:
+    """``bound - less`` in ``dtype``, or the nearest value that it holds."""
+    goal = jnp.iinfo(dtype)
+    if isinstance(bound, int):
+        return dtype.type(min(max(bound - less, goal.min), goal.max))
+    array = (
+        bound if isinstance(bound, Array) and bound.dtype.kind in "iu" else as_numbers(name, bound)
+    )
+    if not jnp.issubdtype(array.dtype, jnp.integer):
+        require(REAL.holds(array), f"{name} must be finite")
+        array = array.astype(default_int() if is_traced(array) else np.int64)
+    own, number = jnp.iinfo(array.dtype), array.dtype.type
+    array = array.clip(number(own.min + less), None) - number(less)
+    return array.clip(number(max(goal.min, own.min)), number(min(goal.max, own.max))).astype(dtype)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _randint(key: Array, first: Array, last: Array, shape: Shape) -> Array:
+    word = np.uint64 if first.dtype.itemsize == 8 else np.uint32
+    start = first.astype(word)  # unsigned arithmetic wraps around, and so is exact
+    span = jnp.maximum(last, first).astype(word) - start
+    return (start + _choice.uniform_up_to(key, lane_indices(shape), span)).astype(first.dtype)
 
 
 def _check_classes(name: str, weights: Any, *, log: bool = False) -> None:
     check_weights(name, weights, log=log)
-    as_count(f"{name}: the number of classes", weights.shape[-1], maximum=MAX_CLASSES)
+    as_size(f"{name}: the number of classes", weights.shape[-1], maximum=MAX_CLASSES)
 
 
 def _check_enough(owner: str, count: int, size: int, is_possible: Any) -> None:
     problem = f"{owner}: cannot draw {count} without replacement from"
-    require(count <= size, f"{problem} a population of {size}")
+    require(not is_large(count - size, 1), f"{problem} a population of {size}")
     if is_possible is not None:
         require(is_possible.sum(axis=-1) >= count, f"{problem} fewer classes of positive weight")

@@ -22,7 +22,6 @@ from jaxsim._core.arguments import (
     as_numbers,
     check_option,
     is_traced,
-    require,
     working_dtype,
 )
 from jaxsim._core.floats import keep_between, keep_positive, nudge
@@ -30,6 +29,8 @@ from jaxsim._core.status import spoil
 from jaxsim._programs.entry import entry_point
 from jaxsim.random import _gamma, _inversion
 from jaxsim.random._request import (
+    MODES,
+    check_order,
     elementwise,
     in_parameter_dtype,
     in_working_dtype,
@@ -60,14 +61,8 @@ def uniform(
         return elementwise("uniform", uniforms.uniform, key, shape, dtype)
     bounds = {"minval": (minval, REAL), "maxval": (maxval, REAL)}
     draws = elementwise("uniform", _uniform, key, shape, dtype, **bounds)
-    _check_order(minval, maxval)
+    check_order("uniform", minval=minval, maxval=maxval)
     return draws
-
-
-def _check_order(minval: Any, maxval: Any) -> None:
-    if not is_traced((minval, maxval)):
-        is_ordered = as_numbers("minval", minval) <= as_numbers("maxval", maxval)
-        require(is_ordered, "uniform: minval must not exceed maxval")
 
 
 def _uniform(key: Array, shape: Shape, low: Array, high: Array, dtype: np.dtype) -> Array:
@@ -91,7 +86,7 @@ def normal(
     >>> js.random.normal(key, (3,)).dtype
     dtype('float32')
     """
-    check_option("normal: mode", mode, (None, "low", "high", "highest"))
+    check_option("normal: mode", mode, MODES)
     dtype = result_dtype("normal", dtype, jnp.floating, jnp.complexfloating)
     kernel = _complex_normal if dtype.kind == "c" else in_working_dtype(_inversion.standard_normal)
     return elementwise("normal", kernel, key, shape, dtype)
@@ -145,6 +140,8 @@ def lognormal(
     (2,)
     """
     dtype = result_dtype("lognormal", dtype, jnp.floating)
+    if is_traced(sigma):  # its sign does not change the law
+        sigma = abs(as_numbers("lognormal: sigma", sigma))
     return elementwise("lognormal", _lognormal, key, shape, dtype, sigma=(sigma, NON_NEGATIVE))
 
 
@@ -177,8 +174,8 @@ def truncated_normal(
 
 
 def _truncated_normal(key: Array, shape: Shape, low: Array, high: Array, dtype: np.dtype) -> Array:
-    draws = _inversion.truncated_normal(key, shape, low, high)
-    return spoil(keep_between(draws.astype(dtype), low, high), low < high)
+    draws = jnp.where(low == high, low, _inversion.truncated_normal(key, shape, low, high))
+    return spoil(keep_between(draws.astype(dtype), low, high), low <= high)
 
 
 @entry_point

@@ -11,9 +11,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim._core.arguments import (
     POSITIVE,
+    POSITIVE_OR_INFINITE,
     REAL,
     Shape,
+    as_count,
     as_parameter,
+    as_shape,
     check_option,
     check_size,
     check_vector,
@@ -60,6 +63,34 @@ def _dirichlet(key: Array, alpha: Array, shape: Shape, dtype: np.dtype) -> Array
     return spoil(
         jnp.where(is_absent, 0, narrowed(draws, dtype)), has_usable_weight(alpha)[..., None]
     )
+
+
+@entry_point
+def ball(
+    key: Array,
+    d: int,
+    p: ArrayLike = 2,
+    shape: Shape = (),
+    dtype: DTypeLike | None = None,
+    *,
+    out_sharding: Any = None,
+) -> Array:
+    """Uniform points of the unit ball of the ``p``-norm in ``d`` dimensions.
+
+    >>> points = js.random.ball(key, 3, p=1, shape=(100,))
+    >>> points.shape, bool(abs(points).sum(axis=-1).max() <= 1)
+    ((100, 3), True)
+    """
+    check_key(key)
+    dtype = result_dtype("ball", dtype, jnp.floating)
+    shape = as_shape((*as_shape(shape), as_count("ball: d", d)))
+    norm = as_parameter("ball: p", p, POSITIVE_OR_INFINITE, working_dtype(dtype))
+    return _ball(key, norm, result_shape("ball", shape, p=norm.shape), dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
+def _ball(key: Array, p: Array, shape: Shape, dtype: np.dtype) -> Array:
+    return spoil(narrowed(_gamma.ball(key, shape, p), dtype), p > 0)
 
 
 @entry_point

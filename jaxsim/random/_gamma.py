@@ -10,13 +10,18 @@ from jax import Array
 
 from jaxsim._core.arguments import POSITIVE, Shape
 from jaxsim._core.bits import Block, fold_in, random_block
-from jaxsim._core.floats import keep_finite, keep_in_unit_interval, keep_positive
+from jaxsim._core.floats import (
+    exp_below_overflow,
+    keep_finite,
+    keep_in_unit_interval,
+    keep_positive,
+)
 from jaxsim._core.fusion import has_short_rows, unfused
 from jaxsim._core.loop import retry
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.gamma_slope import gamma_log_slope
 from jaxsim._core.special.normal import horner
-from jaxsim._core.uniforms import to_uniform
+from jaxsim._core.uniforms import signed_uniform, to_uniform, uniform
 from jaxsim.random._inversion import standard_exponential, standard_normal, to_normal
 
 _FEW_CLASSES = 16
@@ -123,13 +128,13 @@ def fisher_f(key: Array, shape: Shape, df1: Array, df2: Array) -> Array:
     x = gamma_draw(fold_in(key, 0), shape, df1 / 2)
     y = gamma_draw(fold_in(key, 1), shape, df2 / 2)
     ratio = (x.base / df1) / (y.base / df2)
-    return keep_positive(ratio * _exp_below_overflow(x.log_factor - y.log_factor))
+    return keep_positive(ratio * exp_below_overflow(x.log_factor - y.log_factor))
 
 
 def student_scale(key: Array, shape: Shape, df: Array) -> Array:
     """sqrt(df / chi-square): the factor that turns a normal into a t."""
     draw = gamma_draw(key, shape, df / 2)
-    return jnp.sqrt(df / 2 / draw.base) * _exp_below_overflow(-draw.log_factor / 2)
+    return jnp.sqrt(df / 2 / draw.base) * exp_below_overflow(-draw.log_factor / 2)
 
 
 def student_t(key: Array, shape: Shape, df: Array) -> Array:
@@ -137,13 +142,37 @@ def student_t(key: Array, shape: Shape, df: Array) -> Array:
     return keep_finite(z * student_scale(fold_in(key, 1), shape, df))
 
 
-def _exp_below_overflow(x: Array) -> Array:
-    return jnp.exp(jnp.minimum(x, np.floor(np.log(jnp.finfo(x.dtype).max))))
+def _log_size(key: Array, shape: Shape, p: Array) -> tuple[Array, Array]:
+    """u and log g, for a generalized normal u g. A gamma of shape 1 / p would underflow instead."""
+    u = signed_uniform(fold_in(key, 0), shape, p.dtype)
+    return u, jnp.log(gamma_draw(fold_in(key, 1), shape, 1 + 1 / p).value) / p
+
+
+def generalized_normal(key: Array, shape: Shape, p: Array) -> Array:
+    u, log_size = _log_size(key, shape, p)
+    return u * exp_below_overflow(log_size)
+
+
+def round_ball(key: Array, shape: Shape, dtype: np.dtype) -> Array:
+    """Points of the unit ball, along the last axis: a direction, and a radius to match."""
+    z = standard_normal(fold_in(key, 0), shape, dtype)
+    radius = jnp.exp(jnp.log(uniform(fold_in(key, 1), shape[:-1], dtype)) / shape[-1])
+    radius = jnp.minimum(radius, 1 - 8 * jnp.finfo(dtype).eps)  # room for rounding
+    return z * (radius / jnp.linalg.norm(z, axis=-1))[..., None]
+
+
+def ball(key: Array, shape: Shape, p: Array) -> Array:
+    """The same for the p-norm (Barthe, Guédon, Mendelson and Naor 2005)."""
+    u, log_size = _log_size(fold_in(key, 0), shape, p)
+    log_size += jnp.log(keep_in_unit_interval(abs(u)))
+    spare = standard_exponential(fold_in(key, 1), (*shape[:-1], 1), p.dtype)
+    total = jnp.exp(p * log_size).sum(axis=-1, keepdims=True) + spare
+    return jnp.sign(u) * jnp.exp(log_size - jnp.log(total) / p)
 
 
 def dirichlet(key: Array, shape: Shape, alpha: Array) -> Array:
     classes = alpha.shape[-1]
-    if classes > _FEW_CLASSES or not has_short_rows((*shape, classes)):
+    if not has_short_rows((*shape, classes)) or classes > _FEW_CLASSES:
         base, log_factor = gamma_draw(key, (*shape, classes), alpha)
         parts = base * jnp.exp(
             log_factor - jax.lax.stop_gradient(log_factor.max(-1, keepdims=True))

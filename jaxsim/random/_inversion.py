@@ -1,13 +1,15 @@
 """Standard laws whose quantile has a closed form: one block of bits for each draw."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim._core.arguments import Shape
-from jaxsim._core.bits import Block, lane_indices, random_block
+from jaxsim._core.bits import Block, random_block
 from jaxsim._core.floats import keep_between, ratio
 from jaxsim._core.fusion import by_index
 from jaxsim._core.special.normal import (
@@ -21,23 +23,25 @@ from jaxsim._core.truncation import Law, Truncation
 from jaxsim._core.uniforms import TwoSided, mirrored, to_two_sided, two_sided_uniform, uniform
 
 
-def to_normal(block: Block, dtype: DTypeLike) -> Array:
-    """A standard normal: never 0, and as far out as 9.1."""
+def _signed(deviate: Callable[[Array, Array], Array], block: Block, dtype: DTypeLike) -> Array:
     p, upper = to_two_sided(block, dtype)
-    size = normal_deviate(p, 2 * to_two_sided(mirrored(block), dtype).distance)
+    size = deviate(p, to_two_sided(mirrored(block), dtype).distance)
     return jnp.where(upper, size, -size)
 
 
-def standard_normal(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
-    return by_index(shape, lambda index: to_normal(random_block(key, index), dtype))
+def _normal_deviate(p: Array, to_centre: Array) -> Array:
+    return normal_deviate(p, 2 * to_centre)
+
+
+def to_normal(block: Block, dtype: DTypeLike) -> Array:
+    """A standard normal: never 0, and as far out as 9.1."""
+    return _signed(_normal_deviate, block, dtype)
 
 
 def exponential_quantile(u: TwoSided) -> Array:
     above = jnp.where(u.upper, u.distance, 1 - u.distance)
-    # One log serves both sides: the factor undoes the rounding of 1 - distance (Goldberg 1991).
-    is_rounded = ~u.upper & (above < 1)
-    repair = jnp.where(is_rounded, u.distance / jnp.where(is_rounded, 1 - above, 1), 1)
-    return jnp.where(above < 1, -jnp.log(above) * repair, u.distance)
+    # One log serves both sides: the last term gives back what 1 - distance rounded away.
+    return -jnp.log(above) + jnp.where(u.upper, 0, u.distance - (1 - above))
 
 
 def standard_exponential(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
@@ -54,11 +58,43 @@ def cauchy_deviate(p: Array, to_centre: Array) -> Array:
     return jnp.where(is_far, ratio(jnp.ones_like(tangent), jnp.where(is_far, tangent, 1)), tangent)
 
 
-def standard_cauchy(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
-    block = random_block(key, lane_indices(shape))
-    p, upper = to_two_sided(block, dtype)
-    size = cauchy_deviate(p, to_two_sided(mirrored(block), dtype).distance)
-    return jnp.where(upper, size, -size)
+def _symmetric(
+    deviate: Callable[[Array, Array], Array], key: Array, shape: Shape, dtype: DTypeLike
+) -> Array:
+    """Draws from ``deviate(p, 1/2 - p)``, the z >= 0 with P(Z > z) = p."""
+    return by_index(shape, lambda index: _signed(deviate, random_block(key, index), dtype))
+
+
+def _laplace_deviate(p: Array, to_centre: Array) -> Array:
+    is_far = p < to_centre
+    return exponential_quantile(TwoSided(2 * jnp.where(is_far, p, to_centre), is_far))
+
+
+def _logistic_deviate(p: Array, to_centre: Array) -> Array:
+    return jnp.log1p(2 * to_centre / p)
+
+
+standard_normal = functools.partial(_symmetric, _normal_deviate)
+standard_cauchy = functools.partial(_symmetric, cauchy_deviate)
+standard_laplace = functools.partial(_symmetric, _laplace_deviate)
+standard_logistic = functools.partial(_symmetric, _logistic_deviate)
+
+
+def triangular_quantile(u: TwoSided, left: Array, mode: Array, right: Array) -> Array:
+    rise, fall = mode / 2 - left / 2, right / 2 - mode / 2  # a whole width may overflow
+    half = rise + fall
+    below, above = (jnp.where(u.upper == x, u.distance, 1 - u.distance) for x in (False, True))
+    is_rising = below * fall < above * rise
+    # The side has this share of the mass, of which ``outer`` lies beyond the draw.
+    share = jnp.where(half > 0, jnp.where(is_rising, rise, fall) / jnp.where(half > 0, half, 1), 1)
+    outer, inner = jnp.where(is_rising, below, above), jnp.where(is_rising, above, below)
+    near = jnp.sqrt(outer * share)
+    # From the other end, in case that is the nearer: 1 - near, without the difference.
+    other = jnp.where(is_rising, fall, rise) / jnp.where(half > 0, half, 1)
+    far = (inner + outer * other) / (1 + near)
+    return uniform_quantile(
+        TwoSided(jnp.minimum(near, far), is_rising != (near < far)), left, right
+    )
 
 
 def uniform_quantile(u: TwoSided, low: Array, high: Array) -> Array:

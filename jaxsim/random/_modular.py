@@ -12,17 +12,18 @@ from jax import Array, lax
 
 from jaxsim._core.arguments import as_count, is_traced
 
-_LOW_HALF = np.uint32(2**16 - 1)
 _ONES = np.uint32(2**32 - 1)
 
 
 def multiply_add(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
-    """The high and low words of a b + c."""
-    a1, a0, b1, b0 = a >> 16, a & _LOW_HALF, b >> 16, b & _LOW_HALF
-    first = a1 * b0 + (a0 * b0 >> 16)
-    second = a0 * b1 + (first & _LOW_HALF)
+    """The high and low words of a b + c, for unsigned words of any width."""
     low = a * b + c
-    return a1 * b1 + (first >> 16) + (second >> 16) + (low < c), low
+    half = 4 * low.dtype.itemsize
+    mask = low.dtype.type(2**half - 1)
+    a1, a0, b1, b0 = a >> half, a & mask, b >> half, b & mask
+    first = a1 * b0 + (a0 * b0 >> half)
+    second = a0 * b1 + (first & mask)
+    return a1 * b1 + (first >> half) + (second >> half) + (low < c), low
 
 
 class Modulus(NamedTuple):

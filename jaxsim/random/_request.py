@@ -1,6 +1,7 @@
 """What the functions of ``js.random`` share: argument checks, one compiled call, failure values."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +15,15 @@ from jax.typing import DTypeLike
 from jaxsim._core.arguments import (
     Domain,
     Shape,
+    as_numbers,
     as_parameter,
     as_shape,
     broadcast_shapes,
     check_size,
     default_float,
     default_int,
+    is_traced,
+    require,
     working_dtype,
 )
 from jaxsim._core.bits import check_key
@@ -28,6 +32,8 @@ from jaxsim._core.parts import in_parts
 from jaxsim._core.status import spoil
 
 Kernel = Callable[..., Array]
+
+MODES = (None, "low", "high", "highest")
 
 
 def result_dtype(owner: str, dtype: DTypeLike | None, *kinds: type) -> np.dtype:
@@ -54,6 +60,20 @@ def result_shape(owner: str, shape: Any, **batch_shapes: Shape) -> Shape:
     if common and broadcast_shapes(owner, shape=shape, **batch_shapes) != shape:
         raise ValueError(f"{owner}: parameters of shape {common} do not fit in shape {shape}")
     return shape
+
+
+def widened_shape(owner: str, shape: Any, **parameters: Any) -> Shape:
+    """For the few functions of JAX whose ``shape`` need not cover that of their parameters."""
+    shapes = {name: as_numbers(f"{owner}: {name}", x).shape for name, x in parameters.items()}
+    return broadcast_shapes(owner, shape=as_shape(shape), **shapes)
+
+
+def check_order(owner: str, **values: Any) -> None:
+    """Refuse concrete values that decrease from one to the next."""
+    for (name, low), (next_name, high) in itertools.pairwise(values.items()):
+        if not is_traced((low, high)):
+            is_ordered = as_numbers(name, low) <= as_numbers(next_name, high)
+            require(is_ordered, f"{owner}: {name} must not exceed {next_name}")
 
 
 def elementwise(

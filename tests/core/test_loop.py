@@ -47,6 +47,7 @@ def test_the_cost_follows_the_mean_number_of_trials(key):
 
 
 @pytest.mark.parametrize("rate", [0.01, 0.6, 1.0])
+@pytest.mark.lenient
 def test_collect_keeps_the_first_accepted_in_order(rate):
     block, n = 128, 300
     flags = np.random.default_rng(0).random((400, block)) < rate

@@ -163,6 +163,7 @@ class TwoParts(ScalarDistribution):
         (js.Uniform([-2, 1e6], [-1, 3e6]), stats.uniform([-2, 1e6], [1, 2e6])),
     ],
 )
+@pytest.mark.lenient
 def test_the_search_needs_neither_a_good_guess_nor_a_finite_bracket(parts, law):
     guesses = [(0.0,), (-1e30,), (np.inf,), (np.nan,)]
     guess, p, upper = table(np.float32, guesses, [1e-30, 1e-3, 0.2, 0.49], [False, True])

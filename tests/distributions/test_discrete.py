@@ -93,6 +93,7 @@ def test_a_quantile_undoes_the_cdf_at_every_jump(dist, upper):
     np.testing.assert_array_equal(ends, np.broadcast_arrays(*dist.support, k[0])[:2])
 
 
+@pytest.mark.lenient
 def test_a_probability_that_is_exactly_a_jump_gives_the_lower_value():
     n = np.array([2, 11, 24])
     k = COUNTS.astype(int) % n
@@ -114,6 +115,7 @@ def test_a_probability_that_is_exactly_a_jump_gives_the_lower_value():
         (js.NegativeBinomial([0.3, 1, 50], [1, 1, 1]), [0, 0, 0]),
     ],
 )
+@pytest.mark.lenient
 def test_a_law_with_one_value(dist, atom):
     k, u = COUNTS, ((COUNTS + 2) / 302) ** 9
     np.testing.assert_array_equal(dist.log_prob(k), np.where(k == atom, 0, -np.inf))

@@ -162,6 +162,7 @@ def test_strata_stay_exact_across_blocks(key):
         assert estimate.n == 2**18
 
 
+@pytest.mark.lenient
 def test_sobol_points_are_scipys_before_scrambling(monkeypatch):
     monkeypatch.setattr(_sobol, "_scramble", lambda x, seeds: x)
     index = jnp.arange(256, dtype=np.uint32)[:, None]

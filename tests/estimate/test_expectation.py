@@ -216,6 +216,7 @@ def test_ctrl_c_stops_a_long_run(key, monkeypatch):
         ({"std_error": 0}, ValueError, "positive"),
     ],
 )
+@pytest.mark.lenient
 def test_mistakes_are_named(key, change, error, message):
     with pytest.raises(error, match=message):
         js.expectation(**{"key": key, "f": identity, "dist": js.Normal(), "n": 10} | change)

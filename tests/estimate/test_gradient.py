@@ -105,6 +105,7 @@ def test_second_derivative_by_the_score_function(key):
         (lambda x: jax.lax.fori_loop(0, 3, lambda i, y: y + jnp.round(y), x), False),
     ],
 )
+@pytest.mark.lenient
 def test_jumps_are_read_from_the_program(f, is_smooth):
     assert (Mark.JUMP not in marks_of(f, (np.float32(0),), Mark.RANDOM)) == is_smooth
 
@@ -211,6 +212,7 @@ def test_derivatives_that_a_path_or_a_density_would_miss(key, problem, slope):
     checks.assert_mean(jax.jit(jax.vmap(estimate))(jax.random.split(key, 100)), slope)
 
 
+@pytest.mark.lenient
 def test_a_second_derivative_that_could_be_silently_zero_is_refused(key):
     def scaled(p, a):
         return js.expectation(key, lambda x: a * x, js.Bernoulli(p), 100).value

@@ -79,6 +79,7 @@ def test_sf_carries_the_upper_tail():
     assert law.isf(1e-19) == pytest.approx(-np.log(1e-19), rel=1e-6)
 
 
+@pytest.mark.lenient
 def test_the_quantile_is_the_least_x_at_jumps_and_level_stretches(key):
     law = js.from_cdf(lambda x: (jnp.clip(x, 0, 1) + (x >= 2) + jnp.clip(x - 3, 0, 2)) / 4)
     assert law.quantile(jnp.array([0.25, 0.26, 0.5, 0.75])).tolist() == pytest.approx([1, 2, 2, 4])

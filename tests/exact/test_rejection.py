@@ -73,6 +73,7 @@ def test_a_violated_bound_is_reported(key, sampler):
         results.check()
 
 
+@pytest.mark.lenient
 def test_the_count_model_from_its_prior(key):
     counts, prior = np.array([8, 3, 4, 3, 1, 7, 2, 6, 2, 7]), js.LogNormal(np.log(4), 0.5)
 

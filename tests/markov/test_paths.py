@@ -99,6 +99,7 @@ def test_a_failed_integer_draw_is_no_position(key):
         js.sample_path(key, Failing, 3, {"k": 1, "x": 0.0})
 
 
+@pytest.mark.lenient
 def test_failures_name_their_step_and_spare_other_elements(key):
     paths = jax.jit(jax.vmap(autoregression, (None, 0)))(key, np.array([0.5, 1e20]))
     samples = np.asarray(paths.samples)
@@ -111,6 +112,7 @@ def test_failures_name_their_step_and_spare_other_elements(key):
         autoregression(key, 0.5, np.nan)
 
 
+@pytest.mark.lenient
 def test_a_path_is_differentiable_and_lowers(key):
     slope = jax.grad(lambda start: autoregression(key, 0.5, start).samples[2])(1.0)
     assert slope == pytest.approx(0.5**3)

@@ -34,7 +34,7 @@ def eight_schools(data):
 
     def target(p):
         prior = norm.logpdf(p["z"]).sum() + norm.logpdf(p["mu"], 0, 5) + half_cauchy(p["tau"], 5)
-        return prior + norm.logpdf(data["y"], theta(p), data["sigma"]).sum()
+        return prior + norm.logpdf(1.0 * data["y"], theta(p), 1.0 * data["sigma"]).sum()
 
     init = {"z": np.zeros(8), "mu": 0.0, "tau": 1.0}
     return Model(target, init, {"tau": POSITIVE}, lambda p: jnp.r_[theta(p), p["mu"], p["tau"]])
@@ -42,7 +42,7 @@ def eight_schools(data):
 
 def regression(x, y, log_prior):
     def target(p):
-        return log_prior(p) + norm.logpdf(y, x @ p["beta"], p["sigma"]).sum()
+        return log_prior(p) + norm.logpdf(1.0 * y, x @ p["beta"], p["sigma"]).sum()
 
     init = {"beta": np.zeros(x.shape[1]), "sigma": 1.0}
     return Model(target, init, {"sigma": POSITIVE}, lambda p: jnp.r_[p["beta"], p["sigma"]])

@@ -127,6 +127,7 @@ def certain(state):
         pytest.param(random_walk(certain, integer=True), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.lenient
 def test_a_certain_label_is_not_a_stuck_chain(label, key):
     chains = run(key, gibbs({"k": label, "x": lambda _: js.Normal()}), {"k": 0, "x": 0.0}, 1000)
     for mean in (chains.summary(show=False).mean, chains.expectation().value):
@@ -141,6 +142,7 @@ def test_a_certain_label_is_not_a_stuck_chain(label, key):
         {"k": metropolis_hastings(certain, lambda _: js.Categorical([1, 1], values=[100, 200]))},
     ],
 )
+@pytest.mark.lenient
 def test_a_label_that_had_no_chance_to_move_is_told(blocks, key):
     with pytest.warns(js.SamplingWarning, match="k are constant.*stuck"):
         run(key, gibbs(blocks | {"x": lambda _: js.Normal()}), {"k": 0, "x": 0.0}, 1000)

@@ -54,6 +54,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.lenient
 def test_the_target_is_invariant(name):
     assert_invariant(*KERNELS[name]())
 
@@ -169,6 +170,7 @@ def test_a_kernel_steps_outside_the_driver(key):
     assert_law(state.position, GAMMA)
 
 
+@pytest.mark.lenient
 def test_a_kernel_of_ones_own(key):
     class Autoregression(js.mcmc.Kernel):
         a: float
@@ -190,3 +192,16 @@ def test_blackjax_nuts():
     assert_invariant(js.mcmc.from_blackjax(nuts), stats.norm(3), chains=5_000)
     with pytest.raises(TypeError, match="from_blackjax"):
         js.mcmc.run(jax.random.key(0), nuts, 0.0, 10)
+
+
+@pytest.mark.parametrize("name", ["dynamic_hmc", "ghmc"])
+@pytest.mark.slow
+def test_blackjax_algorithms_that_start_from_a_key(key, name):
+    blackjax = pytest.importorskip("blackjax")
+    settings = (0.5, jnp.ones(1)) if name == "dynamic_hmc" else (0.5, jnp.ones(1), 0.5, 0.2)
+    algorithm = getattr(blackjax, name)(lambda x: -0.5 * jnp.sum((x - 3) ** 2), *settings)
+    kernel = js.mcmc.from_blackjax(algorithm)
+    assert_invariant(kernel, stats.norm(3), chains=5_000)
+    state = kernel.init(0.0)  # a loop of one's own keeps the momentum from step to step
+    assert jax.tree.structure(kernel.step(key, state)[0]) == jax.tree.structure(state)
+    assert len(jax.tree.leaves(state)) > 1

@@ -29,6 +29,7 @@ def test_burn_in_and_thinning_only_leave_steps_out(key):
         np.testing.assert_array_equal(part, whole[:, warmup + thin - 1 :: thin][:, :n])
 
 
+@pytest.mark.lenient
 def test_the_acceptance_rate_counts_the_moves_after_warm_up(key):
     result = run(key, walk(), 50.0, N)
     moves = (np.diff(result.samples) != 0).sum(axis=1)
@@ -89,6 +90,7 @@ def test_raw_keys_give_the_same_draws(key):
     np.testing.assert_array_equal(raw, run(key, walk(), 0.0, N).samples)
 
 
+@pytest.mark.lenient
 def test_each_chain_draws_its_own_start(key):
     init = {"a": js.Normal(), "b": js.Normal(), "c": [1, 2]}
     starts = run(key, random_walk(lambda p: 0.0, 1e-20), init, 1, chains=5_000, warmup=0).samples

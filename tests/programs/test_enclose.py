@@ -62,6 +62,7 @@ def assert_closes(bottom, top, values, widths):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", UNARY | BINARY)
+@pytest.mark.lenient
 def test_every_rule(name, dtype):
     step, count = (UNARY[name], 1) if name in UNARY else (BINARY[name], 2)
     assert_closes(*assert_encloses(lambda xp, x: step(xp, *x[:count]), dtype, name=name))
@@ -71,6 +72,7 @@ def test_every_rule(name, dtype):
 @pytest.mark.parametrize(
     "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 40))]
 )
+@pytest.mark.lenient
 def test_random_formulas(seed, dtype):
     formula, name = random_formula(np.random.default_rng(seed), depth=3)
     assert_encloses(formula, dtype, seed, name)

@@ -87,6 +87,7 @@ LIKELIHOODS = [
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.lenient
 def test_a_column_against_a_vector_is_told(likelihood):
     def staged(y, t):
         return stage("f", js.posterior(js.Normal(), lambda x: likelihood(y, t, x)), PAIR)
@@ -106,6 +107,7 @@ def test_a_column_against_a_vector_is_told(likelihood):
         lambda x: (((x[0] * Y)[:, None] - x[0] * Y) ** 2).sum(),  # particles
     ],
 )
+@pytest.mark.lenient
 def test_pairs_that_are_meant_are_quiet(function):
     assert stage("f", function, PAIR)(PAIR) == pytest.approx(float(function(PAIR)), rel=1e-5)
 
@@ -143,6 +145,7 @@ def test_the_cures_for_a_traced_index_work():
         lambda p: stats.poisson.pmf(GROUPS, p),
     ],
 )
+@pytest.mark.lenient
 def test_a_likelihood_in_place_of_its_log_is_told(likelihood):
     with pytest.warns(js.SamplingWarning, match="log_likelihood returns .* never negative"):
         stage("target", js.posterior(js.Uniform(), likelihood), PAIR[0])

@@ -32,6 +32,7 @@ def test_equal_weights_make_a_uniform_table(size):
     assert_table_holds(np.full(size, 0.1))
 
 
+@pytest.mark.lenient
 def test_weights_of_very_different_sizes(dtype):
     assert_table_holds(10.0 ** np.random.default_rng(0).uniform(-25, 5, 1533), dtype)
 
@@ -42,6 +43,7 @@ def test_weights_of_very_different_sizes(dtype):
         st.sampled_from([0, 1e-9, 0.1, 0.75, 1, 1 + 1e-7, 2, 3, 1e3]), min_size=12, max_size=12
     ).filter(any)
 )
+@pytest.mark.lenient
 def test_any_small_table(weights):
     assert_table_holds(weights)
 

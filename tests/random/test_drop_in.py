@@ -29,13 +29,23 @@ SCALAR = {
     "chisquare": ((3.0,), stats.chi2(3)),
     "t": ((1.5,), stats.t(1.5)),
     "f": ((3.0, 8.0), stats.f(3, 8)),
+    "gumbel": ((), stats.gumbel_r()),
+    "laplace": ((), stats.laplace()),
+    "logistic": ((), stats.logistic()),
+    "maxwell": ((), stats.maxwell()),
+    "pareto": ((0.7,), stats.pareto(0.7)),
+    "rayleigh": ((3.0,), stats.rayleigh(scale=3)),
+    "triangular": ((-1.0, -0.5, 3.0), stats.triang(0.125, -1, 4)),
+    "wald": ((2.5,), stats.invgauss(2.5)),
+    "weibull_min": ((2.0, 0.6), stats.weibull_min(0.6, scale=2)),
+    "generalized_normal": ((0.8,), stats.gennorm(0.8)),
     "bernoulli": ((0.3,), stats.bernoulli(0.3)),
     "geometric": ((0.3,), stats.geom(0.3)),
     "poisson": ((12.0,), stats.poisson(12)),
     "binomial": ((30.0, 0.8), stats.binom(30, 0.8)),
     "negative_binomial": ((2.5, 0.3), stats.nbinom(2.5, 0.3)),
 }
-SHARED = [name for name in random.__all__ if name != "negative_binomial"]
+SHARED = [name for name in random.__all__ if name in vars(random) and hasattr(jax.random, name)]
 
 
 def calls():
@@ -43,7 +53,7 @@ def calls():
         if name in SHARED:
             yield name, parameters, {}
             yield name, (*parameters, (4, 0)), {}
-            if parameters:
+            if parameters and name != "generalized_normal":
                 yield name, (ROW * parameters[0], *parameters[1:]), {}
                 shape = (2, 3) if name == "f" else (5, 2, 3)  # JAX 0.10 cannot add an axis to an F
                 yield name, (*parameters[:-1], COLUMN * parameters[-1] / 2, shape), {}
@@ -70,6 +80,17 @@ def calls():
             yield "choice", (population, (2, 1)), options
     yield "choice", (np.ones((5, 3), np.float32), (4,)), {"axis": 1, "p": ROW}
     yield "choice", (3,), {}
+    yield "generalized_normal", (ROW, (2, 3)), {}
+    yield "ball", (3,), {}
+    yield "ball", (3, 1.5, (4, 2), jnp.float16), {}
+    for shape in ((), (4,)):
+        yield "double_sided_maxwell", (0.0, 1.0, shape), {}
+        yield "double_sided_maxwell", (ROW, 1.0, shape), {}
+    for dtype in (None, jnp.uint8, jnp.int16, jnp.uint32):
+        yield "randint", ((2, 3), 1, np.int32([4, 5, 6]), dtype), {}
+    for x in (0, 5, ROW, np.ones((2, 3, 4), np.int8)):
+        yield "permutation", (x,), {}
+        yield "permutation", (x, -1, True), {}
 
 
 @pytest.mark.parametrize("name", SHARED)
@@ -88,6 +109,8 @@ def test_signature(name):
 
 
 @pytest.mark.slow
+@jax.numpy_rank_promotion("allow")  # which some of JAX's own need
+@jax.numpy_dtype_promotion("standard")
 def test_shapes_and_dtypes(key, dtype):
     for name, args, options in calls():
         ours, theirs = (
@@ -99,7 +122,9 @@ def test_shapes_and_dtypes(key, dtype):
 
 def test_other_names_are_jaxs_own():
     assert random.split is jax.random.split
-    assert {"permutation", "gamma"} <= set(dir(random))
+    assert {"bits", "gamma"} <= set(dir(random))
+    exec("from jaxsim.random import *", names := {})
+    assert (names["split"], names["gamma"]) == (jax.random.split, random.gamma)
     with pytest.raises(AttributeError):
         random.nonsense  # noqa: B018
 
@@ -170,7 +195,7 @@ def test_half_precision_is_computed_in_float32(key, dtype):
     assert 0 < u.min() <= u.max() < 1
 
 
-def test_out_sharding(key):
+def test_out_sharding_of_an_eager_call(key):
     mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Explicit,))
     with jax.set_mesh(mesh):
         draws = random.gamma(key, 2.0, (4000,), out_sharding=jax.P("x"))
@@ -193,6 +218,12 @@ def test_out_sharding(key):
         ("normal", (0, 1), TypeError, "not a dtype"),
         ("uniform", ((), float, 2.0, 1.0), ValueError, "must not exceed"),
         ("truncated_normal", (2.0, 1.0), ValueError, "low < high"),
+        ("triangular", (0.0, 2.0, 1.0), ValueError, "mode must not exceed right"),
+        ("wald", (0.0,), ValueError, "wald: mean must be positive"),
+        ("randint", ((), 0, np.inf), ValueError, "maxval must be finite"),
+        ("randint", ((), 0, 3, float), TypeError, "dtype must be integer"),
+        ("permutation", (2.5,), ValueError, "whole number"),
+        ("permutation", (ROW, 1), ValueError, "out of bounds"),
         ("dirichlet", (1.0,), ValueError, "vector"),
         ("categorical", (np.full(3, -np.inf),), ValueError, "above -inf"),
         ("choice", (0, (1,)), ValueError, "empty"),

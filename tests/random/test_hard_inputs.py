@@ -70,6 +70,7 @@ def test_large_counts_keep_their_variance_and_every_integer(key):
     assert_mean((np.float64(random.binomial(key, 1e8, 0.3, (N,))) - 3e7) ** 2, 2.1e7)
 
 
+@pytest.mark.lenient
 def test_counts_beyond_32_bits(key, x64):
     draws = random.poisson(key, 1e17, (100_000,))
     assert_law((draws - 10**17) / 1e17**0.5, stats.norm())
@@ -90,6 +91,7 @@ def test_a_count_that_does_not_fit_is_reported(key):
     assert counts.tolist() == [0, -1, -1, -1, -1]
 
 
+@pytest.mark.lenient
 def test_the_hat_covers_every_count_law(x64):
     mean = np.concatenate([np.arange(10, 60, 0.13), np.geomspace(60, 1e9, 60)])[:, None]
     to_end = np.linspace(1e-4, 0.5, 2001)

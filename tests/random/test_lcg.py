@@ -44,6 +44,7 @@ def test_randu_triples_lie_on_15_planes():
     assert len(set(plane)) == 15
 
 
+@pytest.mark.lenient
 def test_modular_arithmetic_is_exact():
     rng, n = np.random.default_rng(0), 10**6
     m = np.concatenate([rng.choice(MODULI, n), np.ceil(2 ** rng.uniform(0, 32, n)).astype(int)])

@@ -114,14 +114,14 @@ def normal_log_sf(z: Array) -> Array:
     return jnp.where(z < 0, jnp.log1p(-tail), jnp.where(z > 9, far, jnp.log(tail)))
 
 
-def _hazard(z: Array) -> Array:
+def normal_hazard(z: Array) -> Array:
     """density(z) / P(Z > z). Far out, the two logs would cancel."""
     near, far = jnp.minimum(z, 9), jnp.maximum(z, 9)
     ratio = jnp.exp(-0.5 * near * near - LOG_SQRT_2PI - normal_log_sf(near))
     return jnp.where(z > 9, far / _mills_series(far), ratio)
 
 
-normal_log_sf.defjvps(under_our_settings(lambda dz, _, z: -_hazard(z) * dz))
+normal_log_sf.defjvps(under_our_settings(lambda dz, _, z: -normal_hazard(z) * dz))
 
 
 def _deviate_anywhere(w: Array, centre: Array) -> Array:
@@ -155,5 +155,5 @@ def normal_isf_of_log(log_p: Array) -> Array:
     return _deviate_anywhere(-log_p - jnp.log(4 - 4 * p), 1 - 2 * p)
 
 
-normal_isf.defjvps(under_our_settings(lambda dp, z, p: -dp / (p * _hazard(z))))
-normal_isf_of_log.defjvps(under_our_settings(lambda dlog_p, z, _: -dlog_p / _hazard(z)))
+normal_isf.defjvps(under_our_settings(lambda dp, z, p: -dp / (p * normal_hazard(z))))
+normal_isf_of_log.defjvps(under_our_settings(lambda dlog_p, z, _: -dlog_p / normal_hazard(z)))
