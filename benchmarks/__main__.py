@@ -15,12 +15,12 @@ import scipy
 from scipy import stats
 
 import jaxsim as js
-from benchmarks import chains, densities, families, first_calls, posterior, scale, small
+from benchmarks import boxes, chains, densities, families, first_calls, posterior, scale, small
 from benchmarks.harness import Compiled, N, Row, follows, print_table, save_chart
 from jaxsim._core.bits import lane_indices, random_block
 
 SECTIONS = ("float32", "first", "posterior", "float64", "one-core", "limits", "small", "scale")
-SECTIONS += ("import",)
+SECTIONS += ("boxes", "import")
 MOST_IMPORT_SECONDS = 0.3
 
 
@@ -97,6 +97,8 @@ def run_section(section, arguments):
             return first_calls.report(arguments.rows)
         case "posterior":
             return posterior.report()
+        case "boxes":
+            return boxes.report()
         case "scale":
             return scale.report()
         case "import":

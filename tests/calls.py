@@ -76,6 +76,7 @@ LAWS = BATCHED_LAWS | {
     "Transformed": lambda a: js.Transformed(js.Gamma(a), lambda x: a * x, lambda y: y / a),
     "Joint": lambda a: js.Joint(x=js.Gamma(a), y=lambda x: js.Normal(x, a)),
     "from_density": lambda a: js.from_density(target(a)),
+    "in a box": lambda a: js.from_density(lambda x: -a * (x * x).sum(), ([-3, -3], [3, 3])),
     "from_cdf": lambda a: js.from_cdf(lambda x: x**a, (0, 1)),
     "from_quantile": lambda a: js.from_quantile(lambda u: u**a),
     "from_pmf": lambda a: js.from_pmf(lambda k: -a * k.astype(a.dtype), (0, 40)),

@@ -42,6 +42,13 @@ def greatest(x: Array, axis: int = -1) -> Array:
     return x.max(axis) if namespace(x) is np else _fold(lax.max, x, -np.inf, axis)
 
 
+def log_total(logs: Array) -> Array:
+    """``logsumexp`` of a vector."""
+    xp, peak = namespace(logs), greatest(logs)
+    shift = xp.where(xp.isfinite(peak), peak, 0)
+    return shift + xp.log(total(xp.exp(logs - shift)))
+
+
 def anywhere(flags: Array, axis: int = -1) -> Array:
     return flags.any(axis) if namespace(flags) is np else _fold(lax.bitwise_or, flags, False, axis)
 
@@ -167,3 +174,19 @@ def pick(table: Array, index: Array) -> Array:
     ndim = max(table.ndim, jnp.ndim(index) + 1)
     table, index = (lax.broadcast_to_rank(x, ndim) for x in (table, jnp.asarray(index)[..., None]))
     return jnp.take_along_axis(table, index, -1, mode="promise_in_bounds")[..., 0]
+
+
+def largest(values: Any, count: int) -> Any:
+    """The places of the ``count`` largest values, from the very largest down."""
+    if namespace(values) is jnp:
+        return lax.top_k(values, count)[1]
+    places = np.argpartition(values, -count)[-count:]
+    return places[np.argsort(-values[places])]
+
+
+def put(rows: Any, places: Any, new: Any) -> Any:
+    """``rows`` with these replaced; a place past the end is skipped. NumPy's change in place."""
+    if namespace(rows, new) is jnp:
+        return jnp.asarray(rows).at[places].set(new, mode="drop")
+    rows[places[places < len(rows)]] = new[places < len(rows)]
+    return rows

@@ -105,26 +105,31 @@ def stack(*parts: Interval) -> Interval:
     return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x)), *parts)
 
 
-def dot(a: Interval, b: Interval, dimensions: Any, is_outward: bool) -> Interval:
-    """``dot_general`` as a sum of products, with the axes batch, left, right and summed."""
+def aligned(a: Any, b: Any, dimensions: Any) -> tuple[Any, Any, Axes]:
+    """Factors of ``dot_general``, with the axes batch, left, right and summed; and those last."""
     (summed_a, summed_b), (batch_a, batch_b) = dimensions
-    dtype = jnp.promote_types(a.low.dtype, b.low.dtype)
-    a, b = (x if x.low.dtype == dtype else intervals.convert(x, dtype) for x in (a, b))
     free_a, free_b = (
-        [i for i in range(x.low.ndim) if i not in (*summed, *batch)]
+        [i for i in range(x[0].ndim) if i not in (*summed, *batch)]
         for x, summed, batch in ((a, summed_a, batch_a), (b, summed_b, batch_b))
     )
 
-    def arranged(x: Interval, order: list[int], start: int, count: int) -> Interval:
+    def arranged(x: Any, order: list[int], start: int, count: int) -> Any:
         new_axes = tuple(range(start, start + count))
         return jax.tree.map(lambda part: jnp.expand_dims(jnp.transpose(part, order), new_axes), x)
 
     left = arranged(a, [*batch_a, *free_a, *summed_a], len(batch_a) + len(free_a), len(free_b))
     right = arranged(b, [*batch_b, *free_b, *summed_b], len(batch_b), len(free_a))
+    rank = left[0].ndim
+    return left, right, tuple(range(rank - len(summed_a), rank))
+
+
+def dot(a: Interval, b: Interval, dimensions: Any, is_outward: bool) -> Interval:
+    """``dot_general`` as a sum of products."""
+    dtype = jnp.promote_types(a.low.dtype, b.low.dtype)
+    a, b = (x if x.low.dtype == dtype else intervals.convert(x, dtype) for x in (a, b))
+    left, right, axes = aligned(a, b, dimensions)
     terms = intervals.multiply(left, right)
-    rank = terms.low.ndim
-    terms = widened(terms, 1) if is_outward else terms
-    return sum_over(terms, tuple(range(rank - len(summed_a), rank)), is_outward)
+    return sum_over(widened(terms, 1) if is_outward else terms, axes, is_outward)
 
 
 def triangular_solve(step: Step, matrix: Array, b: Interval, is_outward: bool) -> Interval:

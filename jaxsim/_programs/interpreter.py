@@ -27,7 +27,7 @@ _LINEAR = {"add", "add_any", "sub", "reduce_sum", "cumsum", "max", "min", "clamp
 _STAIRS = {"floor", "ceil", "round", "sign", "argmax", "argmin"}
 
 # XLA copies a run of steps into each kernel that needs it. Uncut, a beta density compiles for 40 s.
-_MOST_DEPTH = 6
+MOST_DEPTH = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Interpreter:
         if jnp.issubdtype(result.low.dtype, jnp.floating):
             result = self._finish(result, rule, step, arguments, degree)
         value = Value.joining(result, operands, step, keeps_whole=name in _KEEP_WHOLE)
-        if value.depth >= _MOST_DEPTH:
+        if value.depth >= MOST_DEPTH:
             value = dataclasses.replace(value, bounds=lax.optimization_barrier(result), depth=0)
         return [dataclasses.replace(value, degree=degree)]
 

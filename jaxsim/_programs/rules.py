@@ -148,6 +148,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "_betaln": lambda a, b: lax.lgamma(a * 1.0) + lax.lgamma(b * 1.0) - lax.lgamma(a * 1.0 + b),
     "_gamma_real_impl": lambda x: jnp.where(x > 0, jnp.exp(lax.lgamma(x)), 1 / (x - x)),
     "polynomial": lambda x, *c: functools.reduce(lambda y, term: y * x + term, c[::-1]),
+    "one_minus_square": lambda x: 1 - x * x,
     "product_minus": lambda x, y, z: x * y - z,
 }
 

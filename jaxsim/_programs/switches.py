@@ -30,7 +30,7 @@ def switches(function: Staged, x: Array) -> list[Switch]:
         if varies and step.callee is not None and step.function not in (*_SMOOTH, "searchsorted"):
             return interpret(step.callee, operands, visit, lambda value: (value, False))
         outputs = apply(step, *values)
-        if varies and (switch := _switch(step, values, outputs)) is not None:
+        if varies and (switch := switch_of(step, values, outputs)) is not None:
             found.append(switch)
         return [(value, varies) for value in outputs]
 
@@ -40,7 +40,7 @@ def switches(function: Staged, x: Array) -> list[Switch]:
     return found
 
 
-def _switch(step: Step, operands: list[Any], outputs: list[Any]) -> Switch | None:
+def switch_of(step: Step, operands: list[Any], outputs: list[Any]) -> Switch | None:
     name, first = step.function or step.name, operands[0]
     if name == "searchsorted" and jnp.ndim(first) == 1:
         gaps = jnp.asarray(operands[1])[..., None] - first

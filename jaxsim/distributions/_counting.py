@@ -22,7 +22,11 @@ from jaxsim._core.special.compensated import Count, binomial_excess
 from jaxsim._core.special.elementwise import elementwise
 from jaxsim._core.special.incomplete import beta_sides, log_beta_tail, log_gamma_tail
 from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.special.saddle_point import deviance, log_binomial_term, log_peak, log_scaled
+from jaxsim._core.special.saddle_point import (
+    log_binomial_term,
+    log_poisson_term,
+    log_scaled,
+)
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.random._counts import binomial, check_counts, geometric, negative_binomial, poisson
 from jaxsim.random._inversion import bernoulli
@@ -162,9 +166,7 @@ class Poisson(_Tally):
         return poisson(key, shape, self.rate)
 
     def _log_prob(self, x: Array) -> Array:
-        k, residue = self._count(x)
-        log_ratio = log_scaled(self.rate, jnp.ones((), k.dtype), jnp.maximum(k, 1))
-        return log_peak(k) - deviance(k, (self.rate - k) - residue, log_ratio)
+        return log_poisson_term(*self._count(x), self.rate)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_arrival(*self._count(x).next(), self.rate, ~upper)

@@ -13,7 +13,7 @@ from jaxsim._core.special.compensated import product_minus
 from jaxsim._core.special.elementwise import elementwise
 from jaxsim._core.special.incomplete import log_gamma_tail
 from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.special.saddle_point import deviance, log_peak, log_scaled
+from jaxsim._core.special.saddle_point import log_gamma_density, log_peak, log_scaled
 from jaxsim.distributions._continuous import invert_continuous
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.distributions._search import rough_deviate
@@ -52,8 +52,7 @@ class Gamma(ScalarDistribution):
 
     def _log_prob(self, x: Array) -> Array:
         a, rate = self.concentration, self.rate
-        drop = deviance(a, product_minus(rate, x, a), log_scaled(x, rate, a), extra_power=-1)
-        return log_peak(a) + jnp.log(rate) - drop
+        return log_gamma_density(a, rate, x, product_minus(rate, x, a))
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_tail(self.concentration, self.rate, x, upper)

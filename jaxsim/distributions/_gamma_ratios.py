@@ -5,6 +5,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import stats
+from jax.scipy.special import gammaln, xlog1py, xlogy
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import POSITIVE, REAL, Domain, Shape
@@ -15,6 +17,7 @@ from jaxsim._core.special.incomplete import BetaSide, beta_sides, log_beta_tail
 from jaxsim._core.special.logspace import LOG_HALF, log_complement
 from jaxsim._core.special.normal import LOG_SQRT_2PI
 from jaxsim._core.special.saddle_point import deviance, log_binomial_peak, log_rising, log_scaled
+from jaxsim._core.special.textbook import textbook
 from jaxsim.distributions._continuous import invert_continuous
 from jaxsim.distributions._gamma import rough_log_ratio
 from jaxsim.distributions._scalar import ScalarDistribution
@@ -42,6 +45,17 @@ def _beta_log_tail(a: Array, b: Array, x: Array, upper: Array) -> Array:
     return log_beta_tail(*beta_sides(a, b, x, binomial_excess(a, b, x)), upper)
 
 
+@textbook(
+    lambda a, b, x: xlogy(a - 1, x) + xlog1py(b - 1, -x) + gammaln(a + b) - gammaln(a) - gammaln(b)
+)
+def _log_beta_density(a: Array, b: Array, x: Array) -> Array:
+    left, right = (
+        deviance(side.shape, side.excess, side.log_ratio, extra_power=-1)
+        for side in beta_sides(a, b, x, binomial_excess(a, b, x))
+    )
+    return log_binomial_peak(a, b) + jnp.log(a + b) - left - right
+
+
 class Beta(ScalarDistribution):
     """The law on (0, 1) with density in proportion to ``x**(a - 1) * (1 - x)**(b - 1)``.
 
@@ -60,12 +74,7 @@ class Beta(ScalarDistribution):
         return beta(key, shape, self.a, self.b)
 
     def _log_prob(self, x: Array) -> Array:
-        a, b = self.a, self.b
-        left, right = (
-            deviance(side.shape, side.excess, side.log_ratio, extra_power=-1)
-            for side in beta_sides(a, b, x, binomial_excess(a, b, x))
-        )
-        return log_binomial_peak(a, b) + jnp.log(a + b) - left - right
+        return _log_beta_density(self.a, self.b, x)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _beta_log_tail(self.a, self.b, x, upper)
@@ -151,6 +160,7 @@ class F(ScalarDistribution):
         return jnp.where(self.df2 > 4, self._mean() ** 2 * spread, jnp.inf)
 
 
+@textbook(lambda df, z: stats.t.logpdf(z, df))
 def _t_log_prob(df: Array, z: Array) -> Array:
     df = 2 * _shape(df)
     peak = log_rising(df / 2, jnp.asarray(0.5, df.dtype)) + jnp.log1p(2 / df) / 2

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsim._core.host import is_eager, is_on_host, on_host
 from jaxsim._core.status import warn
 from jaxsim._core.weights import places_by_weight
-from jaxsim._programs.evaluation import evaluate
+from jaxsim._programs.evaluation import at_points, evaluate
 from jaxsim._programs.precision import may_underflow, room_at
 from jaxsim._programs.staging import Staged, point_in
 from jaxsim.distributions._base import Distribution
@@ -21,22 +21,24 @@ _COARSEST = 0.5
 
 
 def check_is_log(target: Any, log_density: Staged, point: Any, support: Any) -> None:
-    """Warn of a density given in place of its log, on a bounded interval of the line.
+    """Warn of a density given in place of its log, on a bounded interval or box.
 
     Such a function is never negative, and falls to nothing at both ends. A log density that does
     so would be a strange one. On an unbounded support, the mistake gives an infinite mass.
-    ``support`` is two ends, or a distribution that has them.
+    ``support`` is two ends, or a distribution that has them. A box is read along its diagonal.
     """
-    is_number = getattr(point, "shape", None) == () and point.dtype.kind == "f"
-    if hasattr(target, "log_prob") or not is_number or not is_eager((log_density, support)):
+    is_real = getattr(point, "ndim", None) in (0, 1) and point.dtype.kind == "f"
+    if hasattr(target, "log_prob") or not is_real or not is_eager((log_density, support)):
         return
     low, high = map(
         np.asarray, support._support() if isinstance(support, Distribution) else support
     )
-    if low.shape or high.shape or not -np.inf < low < high < np.inf:
+    is_bounded = np.isfinite(low).all() and np.isfinite(high).all() and np.all(low < high)
+    if not (low.shape == high.shape == point.shape and is_bounded):
         return
     fractions = np.clip(np.linspace(0, 1, 1001), 1e-6, 1 - 1e-6)
-    values = evaluate(on_host(log_density), (low + (high - low) * fractions).astype(point.dtype))
+    x = (low + np.multiply.outer(fractions, high - low)).astype(point.dtype)
+    values = at_points((log_density,), x)[0] if point.ndim else evaluate(on_host(log_density), x)
     if values.min() >= 0 and max(values[0], values[-1]) < 0.02 * values.max() < np.inf:
         warn(
             "the target is never negative and falls to 0 at both ends of the support, as a density "

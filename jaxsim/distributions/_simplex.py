@@ -20,7 +20,7 @@ from jaxsim._core.arguments import (
     common_float,
     has_usable_weight,
 )
-from jaxsim._core.special.saddle_point import deviance, log_peak, log_scaled
+from jaxsim._core.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
 from jaxsim._core.status import spoil
 from jaxsim._core.weights import summable
 from jaxsim.distributions._base import Distribution
@@ -66,8 +66,7 @@ class Dirichlet(Distribution):
         x, alpha, total = jnp.asarray(x, common_float(self, x)), self.alpha, self._total
         inside = (x >= 0).all(axis=-1) & (abs(x.sum(axis=-1) - 1) < slack)
         shares = jnp.where(inside[..., None], x, self._mean())
-        fall = deviance(alpha, total * shares - alpha, log_scaled(shares, total, alpha), -1)
-        terms = (log_peak(alpha) + jnp.log(total) - fall).sum(axis=-1)
+        terms = log_gamma_density(alpha, total, shares, total * shares - alpha).sum(axis=-1)
         log_prob = terms - (log_peak(total) + jnp.log(total))[..., 0]
         return spoil(jnp.where(inside, log_prob, -jnp.inf), ~jnp.isnan(x).any(axis=-1))
 

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.normal import horner
+from jaxsim._core.special.textbook import textbook
 
 # log(z!) - log(sqrt(2 pi z) (z/e)^z) is these times 1/z, 1/z^3, ...
 _STIRLING = (
@@ -119,6 +121,24 @@ def deviance(a: Array, excess: Array, log_ratio: Array, extra_power: int = 0) ->
     return jnp.where(is_near, near, jnp.where(excess == jnp.inf, jnp.inf, far))
 
 
+@textbook(lambda k, _, mean: xlogy(k, mean) - mean - gammaln(k + 1))
+def log_poisson_term(k: Array, residue: Array, mean: Array) -> Array:
+    """log(mean^n e^-mean / n!), for the count n = k + residue."""
+    log_ratio = log_scaled(mean, jnp.ones((), k.dtype), jnp.maximum(k, 1))
+    return log_peak(k) - deviance(k, (mean - k) - residue, log_ratio)
+
+
+@textbook(lambda a, rate, x, _: a * jnp.log(rate) + xlogy(a - 1, x) - rate * x - gammaln(a))
+def log_gamma_density(a: Array, rate: Array, x: Array, excess: Array) -> Array:
+    """Here ``excess`` is rate x - a."""
+    return log_peak(a) + jnp.log(rate) - deviance(a, excess, log_scaled(x, rate, a), -1)
+
+
+@textbook(
+    lambda a, b, p, _: (
+        gammaln(a + b + 1) - gammaln(a + 1) - gammaln(b + 1) + xlogy(a, p) + xlog1py(b, -p)
+    )
+)
 def log_binomial_term(a: Array, b: Array, p: Array, excess: Array) -> Array:
     """log((a + b)! / (a! b!) p^a (1 - p)^b), where ``excess`` is (a + b) p - a."""
     successes = deviance(a, excess, log_scaled(p, a + b, jnp.where(a > 0, a, 1)))

@@ -1,7 +1,8 @@
-"""``from_density``: any log density on the line as a distribution."""
+"""``from_density``: any log density as a distribution."""
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxsim._programs.entry import entry_point
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import Target
+from jaxsim.exact._boxes._law import from_density_in_box
+from jaxsim.exact._boxes._support import is_box
 from jaxsim.exact._inversion._law import Searched, Tabulated
 from jaxsim.exact._inversion._tabulate import tabulate
 from jaxsim.exact._search._line import Line
@@ -72,37 +75,54 @@ def _moments(law: DensityLaw) -> tuple[Array, Array]:
 @entry_point
 def from_density(
     target: Target,
-    support: tuple[ArrayLike, ArrayLike] = (-math.inf, math.inf),
+    support: Any = (-math.inf, math.inf),
     *,
     hints: ArrayLike | tuple[ArrayLike, ...] | list[ArrayLike] = (),
     tol: ArrayLike | None = None,
     max_intervals: int | None = None,
-) -> DensityLaw:
-    """The distribution with this unnormalised log density on the line, by numerical inversion.
+    max_boxes: int | None = None,
+) -> Any:
+    """The distribution with this unnormalised log density, on the line or in a box.
 
-    It finds the mass by itself and tabulates the quantile function, so a draw costs no evaluation
-    of the target. Set-up runs under ``jit`` and ``vmap``. Everything about the result is
+    On the line, it finds the mass and tabulates the quantile function, so a draw costs no
+    evaluation of the target. Set-up runs under ``jit`` and ``vmap``. Everything about it is
     differentiable in what the target closes over, and in the ends of the support.
 
+    In a finite box of up to five coordinates, it bounds the target by an envelope, and draws by
+    rejection. Those draws are exact and independent, but cannot be differentiated.
+
     Args:
-        target: A function from one number to its log density, or a scalar ``Distribution``.
-        support: ``(low, high)``; either may be infinite. A ``Distribution``'s own also applies.
+        target: A function from one point to its log density, or a ``Distribution``.
+        support: On the line ``(low, high)``, where either may be infinite, and a ``Distribution``'s
+            own also applies. For a box, two vectors ``(lows, highs)`` or a dict of such pairs.
         hints: Places of narrow peaks. Only a target that cannot be ``certified`` needs them.
         tol: The greatest ``|cdf(quantile(u)) - u|`` to accept. The default is 2e-6 in float32 and
             1e-10 in float64, widened to what rounding in x and in the log density allows.
         max_intervals: The size of the table. By default 1,024 in float32 and 2,048 in float64, and
             more for a target that holds a table or data.
+        max_boxes: The most parts that a box is cut into. By default 65,536, and fewer for a target
+            with much data.
 
     Returns:
         A ``Distribution`` that also has ``log_normalizer``, ``u_error`` (measured), ``status``,
         ``ok``, ``check()`` and ``certified``, which says that no mass can have been missed.
+        In a box, ``log_normalizer_bounds`` and ``acceptance_rate`` take the place of ``u_error``.
 
     >>> law = js.from_density(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf))  # Gamma(3)
     >>> print(f"{law.mean:.4f} {law.quantile(0.5):.4f} {jnp.exp(law.log_normalizer):.4f}")
     3.0000 2.6741 2.0000
     >>> law.sample(key, 1000).shape
     (1000,)
+    >>> law = js.from_density(lambda x: -(x[0] ** 2) - (x[1] - x[0]) ** 2, ([-9, -9], [9, 9]))
+    >>> print(f"{jnp.exp(law.log_normalizer):.2f}", law.sample(key, 1000).shape)
+    3.14 (1000, 2)
     """
+    if is_box(support):
+        if np.size(hints) or tol is not None or max_intervals is not None:
+            raise TypeError("hints, tol and max_intervals are for the line; a box has max_boxes")
+        return from_density_in_box(target, support, max_boxes)
+    if max_boxes is not None:
+        raise TypeError("max_boxes is for a box; the line has max_intervals")
     log_density, low, high = as_density_on_line(target, support)
     dtype = low.dtype
     hints = as_parameter("hints", hints, REAL, dtype).ravel()

@@ -26,6 +26,16 @@ from jaxsim.exact._inversion._table import Table
 _DOUBTFUL_U_ERROR = 0.05
 
 
+def refuse_batch(status: Status) -> Shape:
+    """The batch shape of a law that was set up, which is empty unless it came out of ``vmap``."""
+    if shape := jnp.shape(status.code):
+        raise ValueError(
+            f"this is a batch of laws, of shape {shape}, from jax.vmap; use it under jax.vmap "
+            "too, as in jax.vmap(lambda law, key: law.sample(key))(laws, keys)"
+        )
+    return ()
+
+
 class Inverted(ScalarDistribution, Result, Sealed):
     """One law, whose set-up may have failed. ``jax.vmap`` makes many."""
 
@@ -54,26 +64,18 @@ class Inverted(ScalarDistribution, Result, Sealed):
 
     @property
     def batch_shape(self) -> Shape:
-        self._refuse_batch()
-        return ()
-
-    def _refuse_batch(self) -> None:
-        if shape := jnp.shape(self.status.code):
-            raise ValueError(
-                f"this is a batch of laws, of shape {shape}, from jax.vmap; use it under jax.vmap "
-                "too, as in jax.vmap(lambda law, key: law.sample(key))(laws, keys)"
-            )
+        return refuse_batch(self.status)
 
     @abc.abstractmethod
     def _moments(self) -> tuple[Array, Array]:
         """The mean and the variance."""
 
     def _mean(self) -> Array:
-        self._refuse_batch()
+        refuse_batch(self.status)
         return self._moments()[0]
 
     def _variance(self) -> Array:
-        self._refuse_batch()
+        refuse_batch(self.status)
         return self._moments()[1]
 
     @property

@@ -159,15 +159,22 @@ def finish(
     )
 
 
-@jax.custom_jvp
-def refuse_gradient(inputs: Any) -> Any:
+_NO_GRADIENT = (
+    "rejection sampling cannot be differentiated: a gradient through its accept step would be "
+    "biased; use js.from_density or js.importance, or jax.lax.stop_gradient on the parameters"
+)
+
+
+def refuse_gradient(inputs: Any, message: str = _NO_GRADIENT) -> Any:
     """``inputs``, unless a derivative reaches them: accepted draws do not move smoothly."""
+    return _refusing(inputs, message)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _refusing(inputs: Any, message: str) -> Any:
     return inputs
 
 
-@refuse_gradient.defjvp
-def _refuse_gradient_jvp(*_: Any) -> Any:
-    raise TypeError(
-        "rejection sampling cannot be differentiated: a gradient through its accept step would be "
-        "biased; use js.from_density or js.importance, or jax.lax.stop_gradient on the parameters"
-    )
+@_refusing.defjvp
+def _refusing_jvp(message: str, *_: Any) -> Any:
+    raise TypeError(message)

@@ -32,7 +32,7 @@ def as_support(support: Any, dtype: np.dtype, within: Any = None) -> tuple[Any, 
     require(
         low.shape == high.shape == (),
         f"the ends of support must be scalars, got shapes {low.shape} and {high.shape}; "
-        "use jax.vmap for many laws",
+        "use jax.vmap for many laws, and from_density for a box",
     )
     if not isinstance(within, Distribution):
         return low, high

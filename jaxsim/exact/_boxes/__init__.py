@@ -1,0 +1,1 @@
+"""Exact draws in a few dimensions: a search over boxes, an envelope on them, and rejection."""
