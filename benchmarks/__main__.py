@@ -15,12 +15,22 @@ import scipy
 from scipy import stats
 
 import jaxsim as js
-from benchmarks import boxes, chains, densities, families, first_calls, posterior, scale, small
+from benchmarks import (
+    boxes,
+    chains,
+    densities,
+    families,
+    first_calls,
+    nuts,
+    posterior,
+    scale,
+    small,
+)
 from benchmarks.harness import Compiled, N, Row, follows, print_table, save_chart
 from jaxsim._core.bits import lane_indices, random_block
 
 SECTIONS = ("float32", "first", "posterior", "float64", "one-core", "limits", "small", "scale")
-SECTIONS += ("boxes", "import")
+SECTIONS += ("boxes", "nuts", "import")
 MOST_IMPORT_SECONDS = 0.3
 
 
@@ -99,6 +109,8 @@ def run_section(section, arguments):
             return posterior.report()
         case "boxes":
             return boxes.report()
+        case "nuts":
+            return nuts.report()
         case "scale":
             return scale.report()
         case "import":

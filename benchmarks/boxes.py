@@ -53,7 +53,7 @@ TARGETS = {
 def best_chain(model):
     """Effective draws a second of the best kernel, once it is compiled and tuned."""
     key, rates = jax.random.key(0), []
-    for make in (js.mcmc.random_walk, js.mcmc.mala):
+    for make in (js.mcmc.random_walk, js.mcmc.mala, js.mcmc.nuts):
         kernel = make(model.target, support=model.support)
         chains = js.mcmc.run(key, kernel, model.init, 10_000)
         chains = js.mcmc.run(key, kernel, chains.state, 10_000, warmup=0)

@@ -160,6 +160,11 @@ CALLS = {
     "sample_path": lambda key, a: js.sample_path(key, lambda x: js.Normal(x / a), N, 0.0),
     "random_walk": lambda key, a: chains(key, js.mcmc.random_walk(target(a))),
     "mala": lambda key, a: chains(key, js.mcmc.mala(target(a), support=(0, jnp.inf))),
+    "nuts": lambda key, a: chains(key, js.mcmc.nuts(target(a))),
+    "slice_sampler": lambda key, a: chains(key, js.mcmc.slice_sampler(target(a), 2.0)),
+    "metropolis": lambda key, a: chains(
+        key, js.mcmc.metropolis(target(a), lambda key, x: x + random.normal(key))
+    ),
     "independent": lambda key, a: chains(key, js.mcmc.independent(target(a), wide())),
     "gibbs": lambda key, a: chains(key, gibbs(a), {"x": 1.0, "y": 0.0}),
     "own kernel": lambda key, a: chains(key, Autoregression(a)),

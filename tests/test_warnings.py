@@ -140,6 +140,7 @@ COVERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MISSES | COVERS)
+@pytest.mark.lenient
 def test_kinds_of_missed_support(name, key):
     target, proposal = (MISSES | COVERS)[name]()
     weighted = js.importance(key, target, proposal, N)

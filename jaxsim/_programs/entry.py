@@ -98,7 +98,12 @@ def _run(function: Callable[..., Any], args: Any, kwargs: Any, caller: _Caller, 
 def _is_users_code(node: Any) -> bool:
     """A function, law or kernel from elsewhere. Its arrays stay as they are until it is traced."""
     kind: type = type(node)
-    return _is_code_from_elsewhere(kind)
+    return _is_code_from_elsewhere(kind) or _is_no_pytree(node)
+
+
+def _is_no_pytree(node: Any) -> bool:
+    """JAX cannot sort keys of several types, as the blocks of ``gibbs`` may have."""
+    return type(node) is dict and len(set(map(type, node))) > 1
 
 
 @functools.lru_cache(maxsize=1024)
@@ -112,7 +117,7 @@ def _on_each_device(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(*args: Any, **kwargs: Any) -> T:
         def plain() -> Any:
-            hidden = jax.tree.map(hide_variation, (args, kwargs))
+            hidden = jax.tree.map(hide_variation, (args, kwargs), is_leaf=_is_no_pytree)
             return function(*hidden[0], **hidden[1])
 
         program, shapes, others = eqx.filter_make_jaxpr(plain)()

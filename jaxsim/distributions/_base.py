@@ -26,8 +26,10 @@ from jaxsim._core.arguments import (
     check_size,
     common_float,
     fits_default_int,
+    is_traced,
 )
 from jaxsim._core.bits import check_key
+from jaxsim._core.constraints import Bounds
 from jaxsim._core.parts import in_parts
 from jaxsim._core.status import spoil
 from jaxsim._programs.entry import entry_points
@@ -112,6 +114,13 @@ class Distribution(eqx.Module):
 
     def _support(self) -> tuple[ArrayLike, ArrayLike]:
         return -math.inf, math.inf
+
+    def _constraint(self) -> Any:
+        """The support, in the form that maps it to unbounded coordinates."""
+        xp = jnp if is_traced(ends := self._support()) else np
+        low, high = map(xp.asarray, ends)
+        is_free = xp is np and np.isinf(low).all() and np.isinf(high).all()
+        return None if is_free else Bounds(low, high)
 
     def _is_valid(self) -> Array:
         """Which elements of the batch have usable parameters."""

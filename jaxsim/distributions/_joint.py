@@ -60,6 +60,13 @@ class Joint(Pointwise):
         pairs = zip(self._names, self._nodes, strict=True)
         return {name: unbounded if isinstance(x, Staged) else x.support for name, x in pairs}
 
+    def _constraint(self) -> dict[str, Any]:
+        pairs = zip(self._names, self._nodes, strict=True)
+        return {
+            name: _fixed_constraint(x.output) if isinstance(x, Staged) else x._constraint()
+            for name, x in pairs
+        }
+
     @property
     def _point(self) -> dict[str, Any]:
         return jax.tree.unflatten(self._points[0], self._points[1:])
@@ -112,6 +119,17 @@ class Joint(Pointwise):
             f"{name} | {', '.join(given)}" if given else f"{name}={x!r}" for name, x, given in rows
         )
         return f"Joint({'; '.join(listed)})"
+
+
+def _fixed_constraint(family: Distribution) -> Any:
+    """The constraint of a law whose parameters are only shapes, unless it depends on them."""
+    found = []
+
+    def look(dist: Distribution) -> None:
+        found.append(None if is_traced(constraint := dist._constraint()) else constraint)
+
+    jax.eval_shape(look, family)
+    return found[0]
 
 
 @jax.jit

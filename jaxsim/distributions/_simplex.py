@@ -20,6 +20,7 @@ from jaxsim._core.arguments import (
     common_float,
     has_usable_weight,
 )
+from jaxsim._core.constraints import Simplex
 from jaxsim._core.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
 from jaxsim._core.status import spoil
 from jaxsim._core.weights import summable
@@ -72,6 +73,9 @@ class Dirichlet(Distribution):
 
     def _support(self) -> tuple[float, float]:
         return 0.0, 1.0
+
+    def _constraint(self) -> Simplex:
+        return Simplex()
 
     def _mean(self) -> Array:
         return self.alpha / self._total

@@ -81,6 +81,12 @@ def as_distribution(dist: Any, name: str = "proposal") -> Distribution:
     )
 
 
+def constraint_of(target: Any) -> Any:
+    """That of a distribution, or of the prior of a ``posterior``; and otherwise None."""
+    law = getattr(target, "_prior_law", target)
+    return law._constraint() if isinstance(law, Distribution) else None
+
+
 def _describe(value: Any) -> str:
     return f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
 

@@ -229,6 +229,10 @@ class _Posterior(eqx.Module):
     prior: Any
     log_likelihood: Callable[[Any], Any]
 
+    @property
+    def _prior_law(self) -> Any:
+        return self.prior
+
     def __call__(self, x: Any) -> Array:
         log_prior = sum_of_logs("prior", getattr(self.prior, "log_prob", self.prior)(x))
         log_likelihood = sum_of_logs("log_likelihood", self.log_likelihood(x))

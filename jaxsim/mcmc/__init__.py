@@ -5,7 +5,10 @@ from jaxsim.mcmc._foreign import from_blackjax
 from jaxsim.mcmc._gibbs import gibbs
 from jaxsim.mcmc._hastings import independent, metropolis_hastings
 from jaxsim.mcmc._kernel import Kernel, Transition
+from jaxsim.mcmc._metropolis import metropolis
+from jaxsim.mcmc._nuts import nuts
 from jaxsim.mcmc._run import run
+from jaxsim.mcmc._slice import slice_sampler
 from jaxsim.mcmc._summary import Summary
 from jaxsim.mcmc._walks import mala, random_walk
 
@@ -19,7 +22,10 @@ __all__ = [
     "gibbs",
     "independent",
     "mala",
+    "metropolis",
     "metropolis_hastings",
+    "nuts",
     "random_walk",
     "run",
+    "slice_sampler",
 ]

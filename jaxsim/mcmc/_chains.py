@@ -1,7 +1,7 @@
 """What ``run`` returns."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import default_float, is_traced, working_dtype
+from jaxsim._core.arguments import default_float, default_int, is_traced, working_dtype
 from jaxsim._core.estimate import Estimate
 from jaxsim._core.status import Fault, Result, Status, spoil, warn
 from jaxsim._programs.entry import entry_points
@@ -17,6 +17,7 @@ from jaxsim._programs.staging import Staged, point_in, stage
 from jaxsim.diagnostics import mcse
 from jaxsim.distributions._coverage import coverage_doubts
 from jaxsim.distributions._mistakes import rounding_doubts
+from jaxsim.mcmc._effort import effort_doubts, sample_stats
 from jaxsim.mcmc._kernel import Tally
 from jaxsim.mcmc._mixing import close_look, first_look, named_leaves, on_host, verdict
 from jaxsim.mcmc._positions import is_finite
@@ -74,8 +75,10 @@ class Chains(Result):
     samples: Any
     state: RunState
     _tally: Tally
+    _efforts: Any  # of each kept step, for a kernel that has them
     _signs: Signs
     _blocks: tuple[Any, ...] = eqx.field(static=True)
+    _costs: tuple[int | None, ...] = eqx.field(static=True)
 
     @property
     def acceptance_rate(self) -> Array:
@@ -98,6 +101,28 @@ class Chains(Result):
         """How many proposals after warm-up were rejected because the target was NaN."""
         return self._tally.nan.sum(axis=(-2, -1))
 
+    @property
+    def n_divergent(self) -> Array:
+        """How many paths of ``nuts`` after warm-up ended because the integrator blew up."""
+        return self._count("divergent")
+
+    @property
+    def n_saturated(self) -> Array:
+        """How many steps after warm-up reached the cap on a tree of ``nuts``, or on a slice."""
+        return self._count("saturated")
+
+    @property
+    def n_evaluations(self) -> Array:
+        """At how many points after warm-up the target was tried; -1 if unknown or too many."""
+        counts = self._tally.tried * np.int32([cost or 0 for cost in self._costs])
+        counts += self._tally.effort.evaluations if self._tally.effort else 0
+        rough = counts.sum(axis=(-2, -1), dtype=default_float())
+        is_known = (rough < 0.99 * np.iinfo(default_int()).max) & (counts < 2**31 - 1).all((-2, -1))
+        return spoil(counts.sum((-2, -1), default_int()), is_known & (None not in self._costs))
+
+    def _count(self, name: str) -> Array:
+        return getattr(self._tally.effort, name, 0 * self._tally.nan).sum(axis=(-2, -1))
+
     def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Estimate:
         """The mean of ``f(position)``, with a standard error that allows for autocorrelation.
 
@@ -113,14 +138,23 @@ class Chains(Result):
             warn(doubt)
         return estimate
 
-    def summary(self, level: float = 0.95, *, show: bool = True) -> Summary:
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        show: bool = True,
+        variables: str | Sequence[str] | None = None,
+        max_rows: int | None = 20,
+    ) -> Summary:
         """Print and return a table of estimates and diagnostics; warn of unmixed or stuck chains.
 
         ``level`` is that of the equal-tailed interval. With ``show=False`` nothing is printed.
+        ``variables`` names the leaves or rows to print, such as ``"mu"`` or ``"z[3]"``. A table of
+        over ``max_rows`` is shortened, and keeps its worst rows. The warnings cover every variable.
         """
         self._refuse_batch("summary")
         self.status.raise_if_failed()
-        summary = summarize(self.samples, level)
+        summary = summarize(self.samples, level, variables, max_rows)
         if not is_traced(summary):
             if show:
                 print(summary)
@@ -130,17 +164,21 @@ class Chains(Result):
         return summary
 
     def to_arviz(self) -> Any:
-        """The draws as the ``posterior`` group of ArviZ's data: a leaf is a variable."""
+        """The draws as the ``posterior`` group of ArviZ's data: a leaf is a variable.
+
+        The group ``sample_stats`` has the divergences, energies and path lengths of ``nuts``.
+        """
         self._refuse_batch("to_arviz")
         self.status.raise_if_failed()
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: install jaxsim's `arviz` extra") from error
-        posterior = _variables(self.samples)
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+        groups = {"posterior": _variables(self.samples)}
+        if self._efforts is not None:
+            groups["sample_stats"] = sample_stats(self._efforts)
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
     def _refuse_batch(self, method: str) -> None:
         if self.status.code.ndim:
@@ -148,7 +186,7 @@ class Chains(Result):
 
     def _doubts(self) -> list[str]:
         doubts = first_look(self.samples, self._signs.is_offered, self.status.code.ndim)
-        doubts += self._signs.doubts()
+        doubts += self._signs.doubts() + effort_doubts(self._tally, self._efforts)
         if count := int(np.sum(on_host(self._tally.nan), dtype=np.int64)):
             total = np.sum(on_host(self._tally.tried), dtype=np.int64)
             doubts.append(

@@ -1,5 +1,6 @@
-"""Gibbs sampling of a vector whose conditionals share one formula, as a loop over coordinates."""
+"""Gibbs sampling of an array whose conditionals share one formula, as a loop over its entries."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,42 +10,69 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.bits import fold_in, random_block
+from jaxsim._core.settings import under_our_settings
 from jaxsim._core.status import Fault
 from jaxsim.mcmc._hastings import INVALID_CONDITIONAL, stage_draw, stage_exclusion, stage_law
-from jaxsim.mcmc._kernel import ZERO_AT_START, State, Stepper, Tally, Transition
+from jaxsim.mcmc._kernel import ZERO_AT_START, State, Tally, Transition, Updater
 from jaxsim.mcmc._positions import widened
 
 _NAME = "the conditional"
 _INDEX = jax.ShapeDtypeStruct((), np.int32)
 
 
-class Coordinatewise(Stepper):
+class Coordinatewise(Updater):
     law: Any
     scan: str = eqx.field(static=True)
     excludes: Any = None
 
-    def _conditional(self, given: tuple[Array, Array]) -> Any:
-        return self.law(*given)
-
-    def _settle(self, point: Any) -> Any:
-        if getattr(point, "ndim", None) != 1:
+    def _conditional(self, point: Any) -> Callable[[tuple[Any, Array]], Any]:
+        """As a function of the whole position and a flat index."""
+        part = self.block.part_of(point)
+        if not getattr(part, "ndim", 0):
             raise ValueError(
-                "gibbs with one function (x, i) needs init to be a vector; "
+                "gibbs with one function (x, i) needs init to be a vector or a grid; "
                 "for anything else, pass a dict of blocks"
             )
-        draw = stage_draw(_NAME, self._conditional, (point, _INDEX)).output
-        return jax.ShapeDtypeStruct(point.shape, widened(_entry(point), draw, _NAME).dtype)
+
+        def by_flat_index(law: Any) -> Callable[[tuple[Any, Array]], Any]:
+            def conditional(given: tuple[Any, Array]) -> Any:
+                x, i = given
+                return law(x, i if part.ndim == 1 else _unravel(i, part.shape))
+
+            return conditional
+
+        def attempt(law: Any) -> None:
+            widened(
+                _entry(part), stage_draw(_NAME, by_flat_index(law), (point, _INDEX)).output, _NAME
+            )
+
+        return by_flat_index(self._for_whole(self.law, attempt))
+
+    def _settle(self, point: Any) -> Any:
+        draw = stage_draw(_NAME, self._conditional(point), (point, _INDEX)).output
+        part = self.block.part_of(point)
+        dtype = widened(_entry(part), draw, _NAME).dtype
+        return self.block.with_part(point, jax.ShapeDtypeStruct(part.shape, dtype))
 
     def _bind(self, point: Any) -> "Coordinatewise":
-        arguments = _NAME, self._conditional, (point, _INDEX), _entry(point)
+        arguments = (
+            _NAME,
+            self._conditional(point),
+            (point, _INDEX),
+            _entry(self.block.part_of(point)),
+        )
         return self._with(law=stage_law(*arguments), excludes=stage_exclusion(*arguments))
+
+    def _costs(self) -> tuple[int]:
+        return (0,)
 
     def _enter(self, position: Array) -> State:
         return State(position)
 
     def _start_faults(self, position: Array) -> dict[Fault, Array]:
-        indices = lax.iota(np.int32, len(position))
-        excluded = lax.map(lambda i: self.excludes(position[i], (position, i)), indices)
+        indices = lax.iota(np.int32, position.size)
+        entries, whole = position.ravel(), self._whole(position)
+        excluded = lax.map(lambda i: self.excludes(entries[i], (whole, i)), indices)
         return {ZERO_AT_START: excluded.any()}
 
     def _nan_fault(self) -> tuple[Fault, np.ndarray]:
@@ -53,10 +81,13 @@ class Coordinatewise(Stepper):
     def _move(self, noise: Array, state: State, metrics: list[Any]) -> tuple[State, Tally]:
         def update(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, all_valid = carry
-            new, is_valid = self.law.redraw(fold_in(noise, i), x[i], (x, i))
+            new, is_valid = self.law.redraw(
+                fold_in(noise, i), x[i], (self._whole(x.reshape(shape)), i)
+            )
             return x.at[i].set(new), all_valid & is_valid
 
-        size, start = len(state.position), (state.position, jnp.array(True))
+        size, shape = state.position.size, state.position.shape
+        start = state.position.ravel(), jnp.array(True)
         if self.scan == "random":
             # The remainder favours some coordinates a little, which leaves the law as it is.
             x, is_valid = update(
@@ -64,7 +95,12 @@ class Coordinatewise(Stepper):
             )
         else:
             x, is_valid = lax.fori_loop(0, size, update, start)
-        return State(x), Tally.of(Transition(is_valid, ~is_valid))
+        return State(x.reshape(shape)), Tally.of(Transition(is_valid, ~is_valid))
+
+
+@under_our_settings
+def _unravel(i: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    return tuple(x.astype(i.dtype) for x in jnp.unravel_index(i, shape))
 
 
 def _entry(point: Any) -> jax.ShapeDtypeStruct:

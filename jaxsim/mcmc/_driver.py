@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._core.arguments import default_float
 from jaxsim._core.bits import lane_indices
 from jaxsim._core.status import Status, spoil
 from jaxsim.mcmc._approach import Scout
-from jaxsim.mcmc._kernel import Stepper, Tally
-from jaxsim.mcmc._metric import Learner, ends_window, learn, pool
+from jaxsim.mcmc._kernel import CHAINS, Effort, Stepper, Tally
+from jaxsim.mcmc._learning import Learner, ends_window, learn
+from jaxsim.mcmc._metric import pool
 
 # Steps between two updates of the step size.
 _ROUND = 20
@@ -50,13 +52,15 @@ def begin(
     kernel: Stepper, keys: Array, states: Any, metrics: list[Any], warmup: Array, adapts: bool
 ) -> tuple[Progress, Array]:
     """The chains as ``advance`` takes them, after any approach, and the rounds left to tune."""
-    tally = Tally(*jnp.zeros((3, len(keys), len(kernel._blocks())), np.int32))
+    zeros = jnp.zeros((len(keys), len(kernel._blocks())), np.int32)
+    effort = Effort(zeros, None, zeros, zeros, None) if kernel._has_effort else None
+    tally = Tally(zeros, zeros, zeros, effort)
     rounds = lax.div(warmup - lax.div(warmup, np.int32(3)), np.int32(_ROUND))
     if not adapts:
         return Progress(-warmup, states, tally, metrics, [None] * len(metrics)), rounds
     steps = (warmup - rounds * _ROUND).astype(np.uint32)
     starts = zip(metrics, jax.vmap(kernel._coordinates)(states), strict=True)
-    metrics = [metric and metric.starting_at(x) for metric, x in starts]
+    metrics = [metric and metric.starting_at(x[0]) for metric, x in starts]
 
     def alone(key: Array, state: Any) -> tuple[Any, list[Any]]:
         def take_step(step: Array, carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
@@ -65,10 +69,10 @@ def begin(
         scouts = [metric and Scout.start(metric) for metric in metrics]
         return lax.fori_loop(np.uint32(0), steps, take_step, (state, scouts))
 
-    states, scouts = jax.vmap(alone)(keys, states)
+    states, scouts = jax.vmap(alone, axis_name=CHAINS)(keys, states)
     metrics = [old and pool(old, scout.axes) for old, scout in zip(metrics, scouts, strict=True)]
     starts = zip(metrics, jax.vmap(kernel._coordinates)(states), strict=True)
-    learners = [metric and Learner.start(metric, x) for metric, x in starts]
+    learners = [metric and Learner.start(metric, *x) for metric, x in starts]
     return Progress(-rounds * _ROUND, states, tally, metrics, learners), rounds
 
 
@@ -77,7 +81,8 @@ def _advance(
 ) -> tuple[Progress, Any]:
     """Take blocks of steps until step ``until`` is reached, and write the kept ones in ``samples``.
 
-    A step's noise depends only on its number, so it does not matter where a run is cut.
+    Those are positions, and any ``Effort`` that led to each. A step's noise depends only on its
+    number, so it does not matter where a run is cut.
     """
     n, tunes = jax.tree.leaves(samples)[0].shape[1], any(progress.learners)
     numbers = sum(x.size for x in jax.tree.leaves(progress.states))
@@ -92,19 +97,24 @@ def _advance(
         to_boundary = lax.rem(n * thin - 1 - now, span) + 1
         count = jnp.minimum(jnp.where(now < 0, _ROUND if tunes else -now, to_boundary), length)
         steps = job.origin + now.astype(np.uint32) + lane_indices((length,))
-        states, counts, path = _take_steps(kernel, job.keys, states, metrics, steps, count)
+        states, counts, (path, efforts) = _take_steps(
+            kernel, job.keys, states, metrics, steps, count
+        )
         if tunes:
             tune = functools.partial(_tune, kernel, path, counts, now, job.rounds)
             metrics, learners = lax.cond(now < 0, tune, lambda *same: same, metrics, learners)
-        tally = jax.tree.map(lambda old, new: jnp.where(now < 0, 0, old + new), tally, counts)
+        counts = counts._replace(effort=counts.effort and counts.effort._replace(score=None))
+        tally = jax.tree.map(lambda old, new: jnp.where(now < 0, 0, _add(old, new)), tally, counts)
         if draws_per_block:
-            kept = jax.tree.map(lambda x: x[thin - 1 : int(span) : thin], path)
+            kept = jax.tree.map(lambda x: x[thin - 1 : int(span) : thin], (path, efforts))
         else:
-            kept = jax.tree.map(lambda x: x[None], states)
+            last = jax.tree.map(lambda rows: _row(rows, count - 1), efforts)
+            kept = jax.tree.map(lambda x: x[None], (states, last))
         if n:
-            positions = spoil(jax.vmap(jax.vmap(kernel._leave), 1)(kept), job.status.ok)
+            positions = spoil(jax.vmap(jax.vmap(kernel._leave), 1)(kept[0]), job.status.ok)
+            new = positions, jax.tree.map(lambda x: x.sum(axis=2).T, kept[1])
             first = lax.div(now, np.int32(thin))
-            samples = jax.tree.map(lambda old, new: _write(old, new, first, 1), samples, positions)
+            samples = jax.tree.map(lambda old, new: _write(old, new, first, 1), samples, new)
         return Progress(now + count, states, tally, metrics, learners), samples
 
     return lax.while_loop(lambda carry: carry[0].now < until, take_block, (progress, samples))
@@ -122,14 +132,15 @@ def _take_steps(
     # Many short vectors are worked on fastest with the chains along the last axis.
     axis = -1 if len(keys) >= 32 else 0
     draw = jax.vmap(lambda key, step: kernel._noise(key, step, metrics), (0, None), axis)
-    move = jax.vmap(lambda noise, state: kernel._move(noise, state, metrics), axis, axis)
+    move = jax.vmap(lambda *pair: kernel._move(*pair, metrics), axis, axis, axis_name=CHAINS)
     noise = jax.vmap(draw, (None, 0))(keys, steps)
 
     def take_step(i: Array, carry: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
         states, packed, path = carry
         states, counts = move(jax.tree.map(lambda rows: _row(rows, i), noise), states)
-        packed += sum(x << (_COUNT_BITS * place) for place, x in enumerate(counts))
-        path = jax.tree.map(lambda rows, x: _write(rows, x[None], i, 0), path, states)
+        packed += sum(x << (_COUNT_BITS * place) for place, x in enumerate(counts[:3]))
+        row = states, counts.effort and jnp.stack(counts.effort, axis=0 if axis else 1)
+        path = jax.tree.map(lambda rows, x: _write(rows, x[None], i, 0), path, row)
         return states, packed, path
 
     def empty_path(x: Array) -> Array:
@@ -138,12 +149,26 @@ def _take_steps(
         return jnp.zeros((len(steps), *x.shape[:-1], x.shape[-1] + padding), x.dtype)
 
     packed = jnp.zeros((len(keys), len(kernel._blocks())), np.int32)
-    states, packed = _move_axis((states, packed), 0, axis)
-    path = jax.tree.map(empty_path, states)
+    effort = jnp.zeros((len(keys), len(Effort._fields), packed.shape[1]), default_float())
+    row = states, effort if kernel._has_effort else None
+    row, packed = _move_axis((row, packed), 0, axis)
+    states, path = row[0], jax.tree.map(empty_path, row)
     states, packed, path = lax.fori_loop(np.int32(0), count, take_step, (states, packed, path))
     states, packed = _move_axis((states, packed), axis, 0)
-    tally = Tally(*((packed >> (_COUNT_BITS * place)) & (2**_COUNT_BITS - 1) for place in range(3)))
-    return states, tally, jax.tree.map(lambda x: x[:, : len(keys)], _move_axis(path, axis or 1, 1))
+    path, efforts = jax.tree.map(lambda x: x[:, : len(keys)], _move_axis(path, axis or 1, 1))
+    counts = [(packed >> (_COUNT_BITS * place)) & (2**_COUNT_BITS - 1) for place in range(3)]
+    if efforts is None:
+        return states, Tally(*counts), (path, None)
+    # The rows of the steps that were not taken are 0.
+    totals = Effort(*efforts.astype(np.int32).sum(axis=0, dtype=np.int32).swapaxes(0, 1))
+    efforts = Effort(*jnp.moveaxis(efforts, 2, 0))
+    totals = totals._replace(score=efforts.score.sum(axis=0), energy=None)
+    return states, Tally(*counts, totals), (path, efforts._replace(score=None))  # type: ignore[call-arg]
+
+
+def _add(old: Array, new: Array) -> Array:
+    """Of counts, which stop at the largest integer."""
+    return old + jnp.minimum(new, np.iinfo(np.int32).max - old)
 
 
 def _tune(
@@ -156,10 +181,10 @@ def _tune(
     learners: list[Any],
 ) -> tuple[list[Any], list[Any]]:
     paths = jax.vmap(jax.vmap(kernel._coordinates))(jax.tree.map(lambda x: x[:_ROUND], path))
-    accepted, tried = counts.accepted.sum(axis=0), counts.tried.sum(axis=0)
+    totals = [jax.tree.map(lambda x, i=i: x[:, i].sum(), counts) for i in range(len(metrics))]
     closes = ends_window(rounds + lax.div(now, np.int32(_ROUND)) + 1, rounds)
     learnt = [
-        learn(metric, learner, paths[i], accepted[i], tried[i], closes) if metric else (None, None)
+        learn(metric, learner, paths[i], totals[i], closes) if metric else (None, None)
         for i, (metric, learner) in enumerate(zip(metrics, learners, strict=True))
     ]
     return [metric for metric, _ in learnt], [learner for _, learner in learnt]

@@ -15,12 +15,12 @@ from jaxsim._core.bits import check_key, example_key, fold_in
 from jaxsim._core.status import Fault
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import shapes_of, stage
-from jaxsim.mcmc._kernel import Kernel, Stepper, Tally, Transition, density_faults
-from jaxsim.mcmc._positions import cast_like, floated, floated_if
+from jaxsim.mcmc._kernel import MISFITS, Kernel, Stepper, Tally, Transition, Updater, density_faults
+from jaxsim.mcmc._positions import Block, cast_like, floated, floated_if
 
 
 @entry_points
-class _Foreign(Stepper):
+class _Foreign(Updater):
     start: Any  # (key, position) -> state
     advance: Any  # (key, state) -> (state, Transition)
 
@@ -33,6 +33,35 @@ class _Foreign(Stepper):
         return _step(self._bind(shapes_of(self._leave(state))), key, state)
 
     def _settle(self, point: Any) -> Any:
+        block = self._scope(point)
+        return block.with_part(point, self._settle_part(block.part_of(point)))
+
+    def _scope(self, point: Any) -> Block:
+        """What the kernel is written for: its block alone, or the whole position."""
+        if self.block.name is None:
+            return self.block
+        fitting, errors = [], []
+        for block in (self.block, Block()):
+            try:
+                self._bind_part(self._settle_part(block.part_of(point)))
+                fitting.append(block)
+            except MISFITS as error:
+                errors.append(error)
+        if not fitting:
+            raise errors[-1]
+        if len(fitting) > 1:
+            raise ValueError(
+                f"the kernel of block {self.block.label!r} can step both that block and the whole "
+                "position, so it is unclear which is meant; make the position a dict, and have the "
+                "kernel read its entries by name"
+            )
+        return fitting[0]
+
+    def _bind(self, point: Any) -> "_Foreign":
+        block = self._scope(point)
+        return self._bind_part(block.part_of(point))._with(block=block)
+
+    def _settle_part(self, point: Any) -> Any:
         def first_step(position: Any) -> Any:
             return self._leave(self.advance(jax.random.key(0), self._enter(position))[0])
 
@@ -47,12 +76,15 @@ class _Foreign(Stepper):
             return point
         return floated_if(functools.partial(stage, "kernel", first_step), point, floated(point))
 
-    def _bind(self, point: Any) -> "_Foreign":
+    def _bind_part(self, point: Any) -> "_Foreign":
         start = stage("kernel.init", self.start, example_key(), point)
         advance = stage("kernel.step", self.advance, example_key(), start.output)
         output = advance.output
         if not (isinstance(output, tuple) and len(output) == 2 and type(output[1]) is Transition):
             raise TypeError("kernel.step must return a pair (state, js.mcmc.Transition)")
+        shapes = [jax.tree.map(jnp.shape, x) for x in (self._leave(output[0]), point)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"kernel.step turns a position of shape {shapes[1]} into {shapes[0]}")
         return _Foreign(start, advance)
 
     def _enter(self, position: Any) -> Any:
@@ -81,6 +113,16 @@ class _Foreign(Stepper):
     def _move(self, noise: Array, state: Any, metrics: list[Any]) -> tuple[Any, Tally]:
         moved, transition = self.advance(noise, state)
         return cast_like(moved, state), Tally.of(transition)
+
+    def _update(self, noise: Array, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+        """Any random part of the state, such as a momentum, is drawn afresh."""
+        state, tally = self._move(
+            fold_in(noise, 0), self.start(fold_in(noise, 1), position), metrics
+        )
+        return cast_like(self._leave(state), position), tally
+
+    def _costs(self) -> tuple[None]:
+        return (None,)
 
 
 @jax.jit

@@ -1,7 +1,8 @@
 """Gibbs sampling: blocks updated in turn, each exactly or by a Metropolis kernel."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,16 +17,36 @@ from jaxsim._programs.entry import entry_point
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.mcmc._coordinatewise import Coordinatewise
+from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._hastings import Conditional
-from jaxsim.mcmc._kernel import Kernel, State, Stepper, Tally, Updater, hold
+from jaxsim.mcmc._kernel import Effort, Kernel, State, Stepper, Tally, Updater, hold
 from jaxsim.mcmc._positions import Block, choose
+
+
+class _Scan(NamedTuple):
+    """Which blocks a step updates. A part is one block, or the scan of a nested ``gibbs``."""
+
+    is_random: bool
+    parts: tuple["_Scan | None", ...]
+
+    def choices(self, key: Array, step: Array, slots: Iterator[int]) -> list[Any]:
+        """For each block, whether it is its turn; None if it always is."""
+        turn = (
+            random_block(key, step, next(slots)).high % len(self.parts) if self.is_random else None
+        )
+        turns = []
+        for i, part in enumerate(self.parts):
+            for inner in part.choices(key, step, slots) if part else [None]:
+                turns.append(inner if turn is None else (turn == i) & (inner is None or inner))
+        return turns
 
 
 class Gibbs(Stepper):
     """Its state is the position alone: a density kept from before another block moved is stale."""
 
     updaters: tuple[Updater, ...]
-    scan: str = eqx.field(static=True)
+    scan: _Scan = eqx.field(static=True)
+    names: tuple[Any, ...] = eqx.field(static=True)
 
     def _settle(self, point: Any) -> Any:
         for updater in self.updaters:
@@ -66,15 +87,19 @@ class Gibbs(Stepper):
     def _missed(self, samples: Any) -> list[Array]:
         return [ratio for updater in self.updaters for ratio in updater._missed(samples)]
 
-    def _entered(self, position: Any) -> list[tuple[Updater, Any]]:
-        return [(u, u._with(held=position)._enter(u.block.get(position))) for u in self.updaters]
-
     def _targets(self) -> list[Staged]:
         own = [target for updater in self.updaters for target in updater._targets()]
         return list({target.program: target for target in own}.values())
 
     def _blocks(self) -> tuple[Any, ...]:
-        return tuple(updater.block.name for updater in self.updaters)
+        return self.names
+
+    def _costs(self) -> tuple[int | None, ...]:
+        return tuple(updater._costs()[0] for updater in self.updaters)
+
+    @property
+    def _has_effort(self) -> bool:
+        return any(updater._has_effort for updater in self.updaters)
 
     @property
     def _adapts(self) -> bool:
@@ -84,24 +109,30 @@ class Gibbs(Stepper):
         return [updater._metrics()[0] for updater in self.updaters]
 
     def _coordinates(self, state: State) -> list[Any]:
-        return [updater._coordinates(own)[0] for updater, own in self._entered(state.position)]
+        held = [updater._with(held=state.position) for updater in self.updaters]
+        return [
+            u._coordinates(u._enter(u.block.get(state.position)))[0] if u._adapts else None
+            for u in held
+        ]
 
     def _noise(self, key: Array, step: Array, metrics: list[Any]) -> tuple[list[Any], Any]:
         noises = [
             updater._noise(fold_in(key, i), step, metrics[i : i + 1])
             for i, updater in enumerate(self.updaters)
         ]
-        is_random = self.scan == "random"
-        return noises, random_block(key, step).high % len(self.updaters) if is_random else None
+        return noises, self.scan.choices(key, step, itertools.count())
 
     def _move(self, noise: Any, state: State, metrics: list[Any]) -> tuple[State, Tally]:
-        (noises, chosen), position, tallies = noise, state.position, []
-        for i, updater in enumerate(self.updaters):
-            updater, old = updater._with(held=position), updater.block.get(position)
-            moved, tally = updater._move(noises[i], updater._enter(old), metrics[i : i + 1])
-            if chosen is not None:  # across chains a switch would run every block too
-                tally = Tally(*(jnp.where(chosen == i, count, 0) for count in tally))
-            new = choose(tally.accepted[0] > 0, updater._leave(moved), old)
+        (noises, turns), position, tallies = noise, state.position, []
+        for i, (updater, turn) in enumerate(zip(self.updaters, turns, strict=True)):
+            old = updater.block.get(position)
+            new, tally = updater._with(held=position)._update(noises[i], old, metrics[i : i + 1])
+            if self._has_effort:  # the energy of one block says nothing of the chain
+                effort = tally.effort or Effort(0 * tally.tried, tally.accepted)
+                effort = Effort(*(x + jnp.zeros(1) for x in effort._replace(energy=0)))
+                tally = tally._replace(effort=effort)
+            if turn is not None:  # across chains a switch would run every block too
+                new, tally = choose(turn, (new, tally), (old, jax.tree.map(jnp.zeros_like, tally)))
             position = updater.block.put(position, new)
             tallies.append(tally)
         return State(position), jax.tree.map(lambda *counts: jnp.concatenate(counts), *tallies)
@@ -130,9 +161,11 @@ def gibbs(
     ``blocks`` maps the entries of a dict, or the indices of an array, to their updates; a list
     stands for indices 0, 1, ..., and a tuple of names makes one block of several entries. An
     update is a function from the whole position to that block's conditional distribution, or a
-    Metropolis kernel on the joint target, which moves only its block and adapts on its own.
+    kernel on the joint target, which moves only its block and adapts on its own. That may be one of
+    ours, your own, or another ``gibbs``.
 
-    For a long vector, pass one function ``(x, i)`` that gives the conditional of ``x[i]``.
+    For a long vector or a grid, pass one function ``(x, i)`` that gives the conditional of
+    ``x[i]``. On a grid, ``i`` is a tuple of indices.
 
     A systematic step sweeps all blocks in the order written. A random step updates one.
 
@@ -156,14 +189,21 @@ def gibbs(
         )
     if not blocks:
         raise ValueError("gibbs needs at least one block")
-    return Gibbs(tuple(_as_updater(name, update) for name, update in blocks.items()), scan)
+    parts = [_as_block(name, update) for name, update in blocks.items()]
+    updaters = tuple(updater for own, _ in parts for updater in own)
+    order = _Scan(scan == "random", tuple(inner for _, inner in parts))
+    return Gibbs(updaters, order, tuple(updater.block.label for updater in updaters))
 
 
-def _as_updater(name: Any, update: Any) -> Updater:
-    if not isinstance(update, Updater):
-        expected = (
-            "a function from the whole position to a Distribution, or one of the kernels "
-            "random_walk, mala, independent and metropolis_hastings"
-        )
+def _as_block(name: Any, update: Any) -> tuple[list[Any], _Scan | None]:
+    """Its updaters, and the order among them if it is itself a ``gibbs``."""
+    block = Block(name)
+    if isinstance(update, Gibbs):
+        # Its blocks name entries of this one, or else parts of what this one holds.
+        if all(set(x.block.root.entries) <= set(block.entries) for x in update.updaters):
+            return list(update.updaters), update.scan
+        return [x._with(block=x.block.inside(block)) for x in update.updaters], update.scan
+    if not isinstance(update, Kernel):
+        expected = "a function from the whole position to a Distribution, or a Kernel"
         update = Conditional(hold(f"block {name!r}", update, expected))
-    return update._with(block=Block(name))
+    return [as_stepper(update)._with(block=block)], None

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxsim._core.arguments import common_float
 from jaxsim._core.bits import example_key, fold_in
+from jaxsim._core.leaves import is_float
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.status import Fault
 from jaxsim._programs.entry import entry_point
@@ -33,7 +34,7 @@ from jaxsim.mcmc._kernel import (
     hold_target,
     log_uniform,
 )
-from jaxsim.mcmc._positions import cast_like, choose, is_finite, is_float, widened
+from jaxsim.mcmc._positions import cast_like, choose, is_finite, widened
 
 UNREACHABLE_START = Fault(
     "unreachable_start",
@@ -129,20 +130,11 @@ class MetropolisHastings(_Drawing):
     laws: Any = eqx.field(default=None, kw_only=True, repr=False)  # the two, if both are laws
 
     def _function(self, point: Any) -> tuple[str, Callable[[Any], Any]]:
-        if self.block.name is not None:
-            # In a Gibbs block, propose may be written for the whole state or for the block alone.
-            try:
-                draw = stage_draw("propose", self.law, point).output
-                widened(self.block.part_of(point), draw, "propose")
-            except (TypeError, ValueError, KeyError, AttributeError) as error:
-                return "propose", Partial(self._on_block, error)
-        return "propose", self.law
+        def attempt(propose: Any) -> None:
+            draw = stage_draw("propose", propose, point).output
+            widened(self.block.part_of(point), draw, "propose")
 
-    def _on_block(self, error_on_whole: Exception, position: Any) -> Any:
-        try:
-            return self.law(self.block.get(position))
-        except (TypeError, IndexError) as error:
-            raise error_on_whole from error
+        return "propose", self._for_whole(self.law, attempt)
 
     def _bind(self, point: Any) -> "MetropolisHastings":
         law, target = self._staged_law(point), as_log_density(self.target, point)
@@ -226,7 +218,7 @@ class Conditional(_Drawing):
     excludes: Any = None
 
     def _function(self, point: Any) -> tuple[str, Callable[[Any], Any]]:
-        return f"the conditional of {self.block.name!r}", self.law
+        return f"the conditional of {self.block.label!r}", self.law
 
     def _bind(self, point: Any) -> "Conditional":
         law = self._staged_law(point)
@@ -241,6 +233,9 @@ class Conditional(_Drawing):
 
     def _nan_fault(self) -> tuple[Fault, np.ndarray]:
         return INVALID_CONDITIONAL, np.array([True])
+
+    def _costs(self) -> tuple[int]:
+        return (0,)
 
     def _move(self, noise: Array, state: State, metrics: list[Any]) -> tuple[State, Tally]:
         new, is_valid = self.law.redraw(noise, state.position, self.held)

@@ -14,6 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxsim._core.arguments import default_float
 from jaxsim._core.bits import check_key, fold_in, random_block
 from jaxsim._core.status import Fault
 from jaxsim._core.uniforms import to_uniform
@@ -23,6 +24,9 @@ from jaxsim._programs.staging import Staged, shapes_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import log_prob_of_point
 from jaxsim.mcmc._positions import Block, as_leaf, cast_like, choose, is_number_list
+
+# The name of the axis over which chains are mapped, so that they can share a loop.
+CHAINS = "jaxsim_chains"
 
 ZERO_AT_START = Fault(
     "zero_density_at_start",
@@ -98,16 +102,29 @@ class State(NamedTuple):
     position: Any
 
 
+class Effort(NamedTuple):
+    """What a step did, for a kernel that searches along a path. Each entry is a float."""
+
+    evaluations: Any
+    score: Any  # from 0 to 1; warm-up lengthens the step while its mean is above the goal
+    divergent: Any = 0.0
+    saturated: Any = 0.0  # it reached the cap on its loop
+    energy: Any = 0.0
+
+
 class Tally(NamedTuple):
     """Counts of updates, each with an axis over the blocks of a Gibbs kernel."""
 
     tried: Array
     accepted: Array
     nan: Array
+    effort: Any = None
 
     @classmethod
-    def of(cls, transition: Transition) -> Self:
-        return cls(*(jnp.asarray(x, np.int32)[None] for x in (True, *transition)))
+    def of(cls, transition: Transition, effort: Effort | None = None) -> Self:
+        tried, accepted, nan = (jnp.asarray(x, np.int32)[None] for x in (True, *transition))
+        effort = jax.tree.map(lambda x: jnp.asarray(x, default_float())[None], effort)
+        return cls(tried, accepted, nan, effort)
 
 
 @entry_points
@@ -176,6 +193,11 @@ class Stepper(Kernel):
     @abc.abstractmethod
     def _move(self, noise: Any, state: Any, metrics: list[Any]) -> tuple[Any, Tally]: ...
 
+    def _update(self, noise: Any, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+        """A move from one position to the next."""
+        state, tally = self._move(noise, self._enter(position), metrics)
+        return self._leave(state), tally
+
     def _targets(self) -> list[Staged]:
         """The log densities of the whole position, once bound."""
         target = getattr(self, "target", None)
@@ -183,6 +205,14 @@ class Stepper(Kernel):
 
     def _blocks(self) -> tuple[Any, ...]:
         return (None,)
+
+    def _costs(self) -> tuple[int | None, ...]:
+        """The points that a step of each block tries, beside any ``Effort``; None if unknown."""
+        return (1,)
+
+    @property
+    def _has_effort(self) -> bool:
+        return False
 
     @property
     def _adapts(self) -> bool:
@@ -193,7 +223,7 @@ class Stepper(Kernel):
         return [None]
 
     def _coordinates(self, state: Any) -> list[Any]:
-        """The vectors whose covariance warm-up learns."""
+        """What warm-up learns from: the coordinates, and the gradient there or None."""
         return [None]
 
     def _explore(
@@ -213,10 +243,12 @@ class Stepper(Kernel):
 def _step(kernel: Stepper, key: Array, position: Any) -> tuple[State, Transition]:
     metrics = kernel._metrics()
     noise = kernel._noise(key, jnp.uint32(0), metrics)
-    state, tally = kernel._move(noise, kernel._enter(position), metrics)
-    accepted = tally.accepted.any()
-    moved = choose(accepted, kernel._leave(state), position)
-    return State(moved), Transition(accepted, tally.nan.any())
+
+    def move(_: Array) -> tuple[State, Transition]:
+        moved, tally = kernel._update(noise, position, metrics)
+        return State(moved), Transition(tally.accepted.any(), tally.nan.any())
+
+    return jax.tree.map(lambda x: x[0], jax.vmap(move, axis_name=CHAINS)(jnp.zeros(1)))
 
 
 class Updater(Stepper):
@@ -227,6 +259,26 @@ class Updater(Stepper):
 
     def _whole(self, part: Any) -> Any:
         return self.block.put(self.held, part)
+
+    def _for_whole(self, function: Any, attempt: Callable[[Any], Any]) -> Any:
+        """A function of the whole position, from one that may be written for the block alone."""
+        if self.block.name is not None:
+            try:
+                attempt(function)
+            except MISFITS as error:
+                return Partial(functools.partial(_on_block, self.block, error), function)
+        return function
+
+
+# What a function raises when it is given the wrong part of a position.
+MISFITS = TypeError, ValueError, LookupError, AttributeError
+
+
+def _on_block(block: Block, on_whole: Exception, function: Any, position: Any, *rest: Any) -> Any:
+    try:
+        return function(block.get(position), *rest)
+    except (TypeError, IndexError) as error:
+        raise on_whole from error
 
 
 def log_uniform(key: Array, step: Array, dtype: DTypeLike) -> Array:

@@ -1,4 +1,4 @@
-"""Positions, the blocks they divide into, and settings given for each of their leaves."""
+"""Positions, and the blocks they divide into."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._core.arguments import as_numbers, working_dtype
+from jaxsim._core.leaves import is_float
 
 
 def is_number_list(node: Any) -> bool:
@@ -23,10 +24,6 @@ def as_leaf(value: Any) -> Any:
     is_float = jnp.issubdtype(array.dtype, jnp.floating)
     dtype = working_dtype(array.dtype) if is_float else jax.dtypes.canonicalize_dtype(array.dtype)
     return array.astype(dtype)
-
-
-def is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def floated(point: Any) -> Any:
@@ -97,13 +94,30 @@ class Block:
     """Part of a position: all of it (None), one entry, or a tuple of entries."""
 
     name: Hashable = None
+    outer: "Block | None" = None  # the block that it is a part of
 
     @property
     def entries(self) -> tuple[Any, ...]:
         return self.name if isinstance(self.name, tuple) else (self.name,)
 
+    @property
+    def root(self) -> "Block":
+        return self if self.outer is None else self.outer.root
+
+    @property
+    def label(self) -> Hashable:
+        return self.name if self.outer is None else f"{self.outer.label}.{self.name}"
+
+    def inside(self, outer: "Block") -> "Block":
+        if self.name is None:
+            return outer
+        return Block(self.name, outer if self.outer is None else self.outer.inside(outer))
+
     def check(self, point: Any) -> None:
         """Refuse a name that the position lacks."""
+        if self.outer is not None:
+            self.outer.check(point)
+            point = self.outer.part_of(point)
         if isinstance(point, Mapping) or hasattr(point, "_fields"):
             known: Any = list(getattr(point, "_fields", point))
         else:
@@ -117,6 +131,7 @@ class Block:
     def get(self, position: Any) -> Any:
         if self.name is None:
             return position
+        position = position if self.outer is None else self.outer.get(position)
         if not isinstance(self.name, tuple):
             is_field = hasattr(position, "_fields")
             return getattr(position, str(self.name)) if is_field else position[self.name]
@@ -126,6 +141,8 @@ class Block:
     def put(self, position: Any, value: Any) -> Any:
         if self.name is None:
             return value
+        if self.outer is not None:
+            return self.outer.put(position, Block(self.name).put(self.outer.get(position), value))
         if isinstance(position, Array):
             index = np.array(self.name) if isinstance(self.name, tuple) else self.name
             return position.astype(jnp.result_type(position, value)).at[index].set(value)
@@ -144,6 +161,25 @@ class Block:
         """``put`` for shapes and dtypes."""
         return part if self.name is None else _plain(jax.eval_shape(self.put, point, part))
 
+    def own(self, setting: Any, point: Any) -> Any:
+        """The part of a setting for the whole position that concerns this block."""
+        if self.outer is not None:
+            setting, point = self.outer.own(setting, point), self.outer.part_of(point)
+        name = self.name
+        if name is None or setting is None:
+            return setting
+        if isinstance(setting, Mapping):
+            entries = getattr(point, "_fields", point) if isinstance(point, Mapping | tuple) else ()
+            if all(entry in entries for entry in setting):
+                own = {entry: setting.get(entry) for entry in self.entries}
+                return own if isinstance(name, tuple) else own[name]
+        elif isinstance(point, jax.ShapeDtypeStruct):
+            index = np.array(name)
+            return jax.tree.map(lambda x: x[index] if x.shape == point.shape else x, setting)
+        elif isinstance(setting, list) and isinstance(name, int):
+            return setting[name]
+        return setting
+
 
 def _has_axis(point: Any) -> bool:
     return getattr(point, "ndim", 1) > 0
@@ -151,34 +187,3 @@ def _has_axis(point: Any) -> bool:
 
 def _plain(point: Any) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), point)
-
-
-def per_leaf(name: str, setting: Any, point: Any, is_value: Callable[[Any], bool]) -> list[Any]:
-    """A setting for each leaf of ``point``. A value covers all below it; None is for no entry."""
-    if setting is None or is_value(setting):
-        return [setting] * len(jax.tree.leaves(point))
-    if hasattr(point, "_fields") and isinstance(setting, Mapping):
-        entries = list(point._asdict().items())
-    elif isinstance(point, Mapping) and isinstance(setting, Mapping):
-        paths = jax.tree.flatten_with_path(point, is_leaf=lambda node: node is not point)[0]
-        entries = [(path[0].key, child) for path, child in paths]
-    elif isinstance(point, list | tuple) and len(point) == len(setting):
-        entries, setting = list(enumerate(point)), dict(enumerate(setting))
-    else:
-        shapes = jax.tree.map(lambda x: x.shape, point)
-        raise ValueError(f"{name} does not match the position, whose shapes are {shapes}")
-    if unknown := [entry for entry in setting if entry not in dict(entries)]:
-        known = [entry for entry, _ in entries]
-        raise ValueError(f"{name} names {unknown[0]!r}, but the entries of init are {known}")
-    return [x for key, child in entries for x in per_leaf(name, setting.get(key), child, is_value)]
-
-
-def fit_to(name: str, value: Any, leaf: Any) -> Any:
-    """``value`` broadcast to the shape of ``leaf``, on the host unless it is traced."""
-    module = jnp if isinstance(value, jax.core.Tracer) else np
-    try:
-        return module.broadcast_to(value, leaf.shape)
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {np.shape(value)}, which does not fit a position of {leaf.shape}"
-        ) from None

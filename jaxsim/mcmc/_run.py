@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsim._core.arguments import MAX_ELEMENTS, as_count, check_size, default_float, is_traced
 from jaxsim._core.bits import check_key, fold_in, split
+from jaxsim._core.leaves import is_float
 from jaxsim._core.progress import progress_bar
 from jaxsim._core.status import Fault, Status, spoil
 from jaxsim._programs.entry import entry_point
@@ -27,8 +28,8 @@ from jaxsim.distributions._targets import as_distribution, point_of
 from jaxsim.mcmc._chains import Chains, RunState, Signs
 from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, begin
 from jaxsim.mcmc._foreign import as_stepper
-from jaxsim.mcmc._kernel import Kernel, Stepper
-from jaxsim.mcmc._positions import as_leaf, cast_like, is_finite, is_float, is_number_list
+from jaxsim.mcmc._kernel import Effort, Kernel, Stepper
+from jaxsim.mcmc._positions import as_leaf, cast_like, is_finite, is_number_list
 
 INVALID_START = Fault(
     "invalid_start", "init holds a NaN or an infinity; start at a finite position", ValueError
@@ -95,7 +96,7 @@ def run(
         adapts = earlier is None and warmup > 0 and stepper._adapts
         job, done = _begin(stepper, key, init, earlier, np.int32(warmup), plan, adapts)
         job.status.raise_if_failed()
-        samples, stop = _allocate(plan, n), n * thin
+        samples, stop = _allocate(plan, n, stepper._has_effort), n * thin
         # Several processes could not agree where to cut the run by their clocks.
         if is_traced((stepper, job, done)) or (mesh is not None and mesh.is_multi_process):
             done, samples = advance(stepper, job, done, samples, np.int32(stop), thin)
@@ -216,16 +217,18 @@ def _begin(
     return Job(keys, origin, rounds, status), done
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "n"))
-def _allocate(plan: _Plan, n: int) -> Any:
+@functools.partial(jax.jit, static_argnames=("plan", "n", "has_effort"))
+def _allocate(plan: _Plan, n: int, has_effort: bool) -> Any:
     leaves = [jnp.zeros((plan.chains, n, *leaf.shape), leaf.dtype) for leaf in plan.leaves]
-    return plan.place(jax.tree.unflatten(plan.structure, leaves))
+    zeros = jnp.zeros((plan.chains, n), default_float())
+    efforts = Effort(zeros, None, zeros, zeros, zeros) if has_effort else None
+    return plan.place((jax.tree.unflatten(plan.structure, leaves), efforts))
 
 
 @functools.partial(jax.jit, donate_argnames="samples")
 def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
     status, position = job.status, jax.vmap(kernel._leave)(done.states)
-    late_faults = {}
+    (samples, efforts), late_faults = samples, {}
     if nan_fault := kernel._nan_fault():
         fault, blocks = nan_fault
         late_faults[fault] = ((done.tally.nan > 0) & blocks).any()
@@ -248,4 +251,6 @@ def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
         kernel._is_offered(jax.tree.map(lambda x: x[0], position), done.metrics, has_moved),
         jnp.zeros((), default_float()),
     )
-    return Chains(status, samples, state, done.tally, signs, kernel._blocks())
+    return Chains(
+        status, samples, state, done.tally, efforts, signs, kernel._blocks(), kernel._costs()
+    )

@@ -1,5 +1,6 @@
 """The table of estimates and diagnostics."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,13 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import as_parameter, default_float, is_traced, working_dtype
+from jaxsim._core.arguments import (
+    as_count,
+    as_parameter,
+    default_float,
+    is_traced,
+    require,
+    working_dtype,
+)
 from jaxsim._core.estimate import LEVEL
 from jaxsim._core.sums import norm
 from jaxsim._programs.entry import entry_points
 from jaxsim._programs.staging import point_in
 from jaxsim.diagnostics import ess, interval, mcse, rhat
-from jaxsim.mcmc._mixing import flat, labels
+from jaxsim.mcmc._mixing import flat, labels, named_leaves
 from jaxsim.mcmc._positions import unflatten
 
 
@@ -39,6 +47,8 @@ class Summary(eqx.Module):
     ess_tail: Any
     rhat: Any
     level: Any
+    _rows: tuple[int, ...] | None = eqx.field(static=True, default=None)  # those to print
+    _max_rows: int | None = eqx.field(static=True, default=None)
 
     def __str__(self) -> str:
         if is_traced(self):
@@ -48,16 +58,30 @@ class Summary(eqx.Module):
         rows = [["", "mean", "std_error", "sd", *ends, "ess_bulk", "ess_tail", "rhat"]]
         columns = (self.mean, self.std_error, self.sd, self.low, self.high)
         columns += (self.ess_bulk, self.ess_tail, self.rhat)  # type: ignore[assignment]
-        for name, *figures, bulk, tails, ratio in zip(
-            labels(self.mean), *map(flat, columns), strict=True
-        ):
+        table = list(zip(labels(self.mean), *map(flat, columns), strict=True))
+        chosen = np.arange(len(table)) if self._rows is None else np.array(self._rows)
+        shown = self._shortened(chosen)
+        for name, *figures, bulk, tails, ratio in (table[i] for i in shown):
             texts = _to_precision(figures, error=figures[1])
             rows.append([name, *texts, f"{bulk:.0f}", f"{tails:.0f}", f"{ratio:.3f}"])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
+        lines = [
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
             for name, *cells in rows
-        )
+        ]
+        if hidden := len(chosen) - len(shown):
+            lines.append(f"... and {hidden:,} rows with no worse rhat or ess; see max_rows")
+        return "\n".join(lines)
+
+    def _shortened(self, rows: np.ndarray) -> np.ndarray:
+        """The worst rows, the first of each leaf, and then as many from the top as fit."""
+        if self._max_rows is None or len(rows) <= self._max_rows:
+            return rows
+        sizes = np.minimum(flat(self.ess_bulk), flat(self.ess_tail))[rows]
+        worst = rows[[sizes.argmin(), flat(self.rhat)[rows].argmax()]]  # a NaN counts as worst
+        firsts = np.cumsum([0, *(x.size for x in jax.tree.leaves(self.mean))])
+        wanted = dict.fromkeys([*worst, *np.intersect1d(firsts, rows), *rows[: self._max_rows]])
+        return rows[np.isin(rows, list(wanted)[: self._max_rows])]
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -72,8 +96,23 @@ def mean_of(draws: Array) -> Array:
     return rough + (draws - rough).mean(axis=(0, 1))
 
 
-def summarize(samples: Any, level: float) -> Summary:
-    return _summarize(samples, as_parameter("level", level, LEVEL, default_float()))
+def summarize(samples: Any, level: float, variables: Any, max_rows: int | None) -> Summary:
+    rows = None if variables is None else _rows_of(variables, point_in(samples, 2))
+    max_rows = None if max_rows is None else as_count("max_rows", max_rows, minimum=2)
+    summary = _summarize(samples, as_parameter("level", level, LEVEL, default_float()))
+    return dataclasses.replace(summary, _rows=rows, _max_rows=max_rows)
+
+
+def _rows_of(variables: Any, point: Any) -> tuple[int, ...]:
+    """The rows that have one of these names, or are part of something that has."""
+    names, rows = labels(point), []
+    for wanted in [variables] if isinstance(variables, str) else list(variables) or [""]:
+        parts = f"{wanted}[", f"{wanted}."
+        found = [i for i, name in enumerate(names) if name == wanted or name.startswith(parts)]
+        known = [name for name, _ in named_leaves(point)]
+        require(bool(found), f"variables names {wanted!r}, but the variables are {known}")
+        rows += found
+    return tuple(dict.fromkeys(rows))
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsim._core.settings import under_our_settings
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.tuning._bound import BoundObjective, Cuts
 from jaxsim.tuning._metric import Metric, length_of
@@ -177,6 +178,7 @@ class Optax(Stepper):
             )
         import optax
 
+        @under_our_settings
         def update(objective: Any, params: Any, evidence: Any, state: Any, is_lost: Array) -> Any:
             value, gradient = jax.value_and_grad(objective.model)(params, evidence)
             # Only its direction means anything, and its size would swamp the optimiser's memory.

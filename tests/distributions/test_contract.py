@@ -60,7 +60,7 @@ def test_log_prob_moments_and_support(family, key):
             np.testing.assert_allclose(variance, law.var(), rtol=1e-3)
         else:
             assert not np.isfinite(variance).any()
-        low, high = dist.support
+        x, low, high = map(np.asarray, (x, *dist.support))
         assert np.all((x >= low) & (x <= high))
 
 

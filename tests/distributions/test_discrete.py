@@ -32,6 +32,7 @@ def round_trip(dist, log_p, upper):
 
 @pytest.mark.parametrize("name", PARAMETERS)
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_quantiles_tails_and_masses(name, dtype):
     *parameters, log_p, upper = table(dtype, PARAMETERS[name], LOG_TAILS, [False, True])
     dist, eps = getattr(js, name)(*parameters), float(np.finfo(dtype).eps)
@@ -80,6 +81,7 @@ COUNTS = np.broadcast_to(np.arange(-1, 300, dtype=np.float32)[:, None], (301, 3)
     ids=lambda dist: type(dist).__name__,
 )
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_a_quantile_undoes_the_cdf_at_every_jump(dist, upper):
     k, sign = COUNTS, -1 if upper else 1
     u = np.asarray(tail(dist, k, upper))

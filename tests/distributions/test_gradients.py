@@ -17,7 +17,9 @@ from tests.distributions.references import mp, partial, table
 def both_modes(function, *arguments):
     """An elementwise function's value, and its partial derivatives by each mode."""
     value, push = jax.linearize(function, *arguments)
-    directions = jnp.eye(len(arguments), dtype=value.dtype)[..., None] * jnp.ones_like(value)
+    directions = (
+        jnp.eye(len(arguments), dtype=value.dtype)[..., None] * jnp.ones_like(value)[None, None]
+    )
     reverse = jax.linear_transpose(push, *arguments)(jnp.ones_like(value))
     return value, jax.vmap(push)(*directions), jnp.stack(reverse)
 

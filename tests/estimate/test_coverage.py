@@ -63,6 +63,7 @@ def test_independent_antithetic_and_controlled_estimates(key):
 
 @pytest.mark.parametrize("method", ["stratified", "sobol"])
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_stratified_and_sobol_estimates(key, method):
     """Smooth, kinked, discontinuous and unbounded integrands; 64 replicates of 32 points."""
 

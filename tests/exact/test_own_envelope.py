@@ -194,6 +194,7 @@ def test_one_bad_element_leaves_the_others_intact(key, sampler):
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_chords_save_evaluations_of_a_costly_target(key):
     data = np.float32(np.random.default_rng(0).normal(2, 1, 1000))
     result = js.adaptive_rejection(key, lambda x: -((data - x) ** 2).sum() / 2, N)

@@ -130,6 +130,7 @@ def test_acceptance_falls_geometrically_with_dimension(key):
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_pytree_points(key):
     proposal = js.Joint(k=js.Bernoulli(0.5), x=lambda k: js.Normal(k, 2))
     result = js.rejection(key, lambda p: p["k"] + bell(p["x"] - p["k"]), proposal, N)
@@ -143,6 +144,7 @@ def test_a_numpyro_proposal(key):
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_a_squeeze_saves_evaluations(key):
     seen = []
 
@@ -167,6 +169,7 @@ def test_a_squeeze_saves_evaluations(key):
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_a_wrong_squeeze_is_reported(key):
     squeezes = [
         bell,

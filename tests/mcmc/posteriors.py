@@ -76,10 +76,10 @@ def mixture(data):
         first = jnp.log(theta) + norm.logpdf(data["y"], mu[0], sigma[0])
         second = jnp.log1p(-theta) + norm.logpdf(data["y"], mu[1], sigma[1])
         prior = norm.logpdf(jnp.r_[mu, sigma], 0, 2).sum() + 4 * jnp.log(theta * (1 - theta))
-        return jnp.where(mu[0] < mu[1], prior + jnp.logaddexp(first, second).sum(), -jnp.inf)
+        return prior + jnp.logaddexp(first, second).sum()
 
     init = {"mu": [-1.0, 1.0], "sigma": [1.0, 1.0], "theta": 0.5}
-    support = {"sigma": POSITIVE, "theta": (0, 1)}
+    support = {"mu": "ordered", "sigma": POSITIVE, "theta": (0, 1)}
     return Model(target, init, support, lambda p: jnp.r_[p["mu"], p["sigma"], p["theta"]])
 
 

@@ -83,3 +83,22 @@ def test_a_result_prints_and_pickles():
     restored = pickle.loads(pickle.dumps(result))
     np.testing.assert_array_equal(restored.samples["z"], result.samples["z"])
     assert repr(restored) == repr(result) and "'z': (4, 5000, 2)" in repr(result)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the chains have not mixed")
+def test_a_long_summary_is_shortened_but_keeps_its_worst_row(key):
+    scales = np.where(np.arange(30) == 27, 0.002, 0.4)
+    target = js.Joint(z=js.Normal(np.zeros(30)), zeta=js.Normal())
+    kernel = js.mcmc.random_walk(target, {"z": scales, "zeta": 0.4})
+    chains = js.mcmc.run(key, kernel, target, 3000)
+
+    def rows(**options):
+        return [line.split()[0] for line in str(chains.summary(**options)).splitlines()[1:]]
+
+    assert rows(max_rows=5) == ["z[0]", "z[1]", "z[2]", "z[27]", "zeta", "..."]
+    assert len(rows()) == 21 and len(rows(max_rows=None)) == 31
+    assert rows(variables=["zeta", "z[3]"]) == ["zeta", "z[3]"]
+    assert len(rows(variables="z", max_rows=None)) == 30
+    with pytest.raises(ValueError, match=r"'mu'.*zeta"):
+        chains.summary(variables="mu")

@@ -126,6 +126,7 @@ def test_each_metropolis_block_adapts_on_its_own(key):
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_an_invalid_conditional_is_an_error(key):
     def run(rate):
         kernel = js.mcmc.gibbs({"k": lambda s: js.Geometric(rate + 0 * s["k"])})

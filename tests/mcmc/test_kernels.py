@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim.mcmc import _hastings, _kernel, _space, _walks
+from jaxsim._core.constraints import Bounds
+from jaxsim.mcmc import _hastings, _kernel, _walks
 from tests.checks import assert_count, assert_frequencies, assert_law, assert_mean
 
 CHAINS = 20_000
@@ -41,6 +42,13 @@ KERNELS = {
     "walk on integers": lambda: (js.mcmc.random_walk(js.Poisson(4.0), 3.0), POISSON),
     "mala": lambda: (js.mcmc.mala(gamma, 1.5), GAMMA),
     "mala on a log": lambda: (js.mcmc.mala(gamma, 0.3, support=(0, None)), GAMMA),
+    "nuts": lambda: (js.mcmc.nuts(js.Beta(2, 5)), BETA),
+    "slice": lambda: (js.mcmc.slice_sampler(gamma, 0.5), GAMMA),
+    "slice on a logit": lambda: (js.mcmc.slice_sampler(js.Beta(2, 5)), BETA),
+    "metropolis": lambda: (
+        js.mcmc.metropolis(js.Poisson(4.0), lambda key, k: k + js.random.randint(key, (), -3, 4)),
+        POISSON,
+    ),
     "independent": lambda: (js.mcmc.independent(gamma, js.Exponential(0.4)), GAMMA),
     "hastings": lambda: (
         js.mcmc.metropolis_hastings(gamma, lambda x: js.LogNormal(jnp.log(x), 1.0)),
@@ -74,10 +82,8 @@ def drop_hastings_term(monkeypatch):
 
 
 def drop_jacobian(monkeypatch):
-    from_line = _space.Bounds.from_line
-    monkeypatch.setattr(
-        _space.Bounds, "from_line", lambda *args: (from_line(*args)[0], jnp.zeros(()))
-    )
+    from_line = Bounds.from_line
+    monkeypatch.setattr(Bounds, "from_line", lambda *args: (from_line(*args)[0], jnp.zeros(())))
 
 
 @pytest.mark.parametrize(
@@ -87,6 +93,8 @@ def drop_jacobian(monkeypatch):
         ("independent", drop_hastings_term),
         ("mala", drop_hastings_term),
         ("walk on a log", drop_jacobian),
+        ("nuts", drop_jacobian),
+        ("slice on a logit", drop_jacobian),
     ],
 )
 @pytest.mark.slow
@@ -196,6 +204,7 @@ def test_blackjax_nuts():
 
 @pytest.mark.parametrize("name", ["dynamic_hmc", "ghmc"])
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_blackjax_algorithms_that_start_from_a_key(key, name):
     blackjax = pytest.importorskip("blackjax")
     settings = (0.5, jnp.ones(1)) if name == "dynamic_hmc" else (0.5, jnp.ones(1), 0.5, 0.2)

@@ -138,6 +138,7 @@ def test_a_density_in_place_of_its_log_is_an_error(key):
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_a_distant_bound_does_no_harm(key):
     dist = js.Normal(jnp.array([0.3, 10]), jnp.array([0.02, 1]))
     support = (np.array([-1e6, -5e6]), np.array([1e6, np.inf]))

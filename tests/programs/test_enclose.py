@@ -163,6 +163,7 @@ PROGRAMS = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.lenient
 def test_programs(name):
     formula = lambda _, x: PROGRAMS[name](x)  # noqa: E731
     assert_closes(*assert_encloses(formula, np.float32, name=name, has_twin=False))

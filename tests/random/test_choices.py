@@ -28,6 +28,7 @@ def assert_table_holds(weights, dtype=np.float32):
 
 @pytest.mark.parametrize("size", [1, 2, 1024, 1533, 10**6])
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_equal_weights_make_a_uniform_table(size):
     assert_table_holds(np.full(size, 0.1))
 

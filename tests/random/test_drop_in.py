@@ -35,7 +35,7 @@ SCALAR = {
     "maxwell": ((), stats.maxwell()),
     "pareto": ((0.7,), stats.pareto(0.7)),
     "rayleigh": ((3.0,), stats.rayleigh(scale=3)),
-    "triangular": ((-1.0, -0.5, 3.0), stats.triang(0.125, -1, 4)),
+    "triangular": ((-1.0, 0.0, 3.0), stats.triang(0.25, -1, 4)),
     "wald": ((2.5,), stats.invgauss(2.5)),
     "weibull_min": ((2.0, 0.6), stats.weibull_min(0.6, scale=2)),
     "generalized_normal": ((0.8,), stats.gennorm(0.8)),

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsim._core.arguments import Shape, as_count, is_traced
 from jaxsim._core.bits import fold_in, lane_indices, random_block
+from jaxsim._core.constraints import Bounds
 from jaxsim._core.fusion import unfused
 from jaxsim._core.host import frozen, host_or_jit, is_on_host, namespace
 from jaxsim._core.status import Result, SamplingError, Status, spoil
@@ -116,6 +117,9 @@ class BoxLaw(Pointwise, Result, Sealed):
 
     def _support(self) -> tuple[Any, Any]:
         return self._layout.point(self._low), self._layout.point(self._high)
+
+    def _constraint(self) -> Any:
+        return jax.tree.map(Bounds, *self._support())
 
     def _is_valid(self) -> Array:
         return self.ok

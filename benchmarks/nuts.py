@@ -1,0 +1,166 @@
+"""NUTS against NumPyro's and nutpie's on one JAX density, with compilation and warm-up counted.
+
+``python -m benchmarks.nuts SAMPLER MODEL DRAWS`` makes one run, so that none inherits a cache.
+"""
+
+import importlib.util
+import json
+import os
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.scipy.stats import norm
+from numpyro.diagnostics import effective_sample_size
+from scipy import stats
+
+import jaxsim as js
+from benchmarks.harness import in_new_process, short
+from jaxsim._core.constraints import as_support
+from jaxsim._core.space import Space
+from jaxsim._programs.staging import shapes_of
+from tests.mcmc import posteriors
+
+CHAINS, LENGTHS = 4, (1000, 10_000)
+OVER_NUMPYRO, OVER_NUTPIE = 3, 1
+HIERARCHY = "hierarchical, 300 parameters"
+
+
+def hierarchy():
+    """Ten data in each of 297 groups, non-centred."""
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(297), 10)
+    y = 1 + 0.7 * rng.normal(size=297)[groups] + rng.normal(size=len(groups))
+
+    def target(p):
+        prior = norm.logpdf(jnp.r_[p["z"], p["mu"] / 10, p["tau"], p["sigma"]]).sum()
+        return prior + norm.logpdf(y, p["mu"] + p["tau"] * p["z"][groups], p["sigma"]).sum()
+
+    init = {"z": np.zeros(297), "mu": 0.0, "tau": 1.0, "sigma": 1.0}
+    support = dict.fromkeys(("tau", "sigma"), posteriors.POSITIVE)
+    return posteriors.Model(target, init, support, lambda p: jnp.r_[*jax.tree.leaves(p)])
+
+
+def unbounded(model):
+    """The density that our own chain sees, its start, and the map back."""
+    init = js.mcmc.nuts(model.target).init(model.init).position
+    space = Space(shapes_of(init), as_support(model.support))
+
+    def log_density(u):
+        position, log_jacobian = space.position(u)
+        return model.target(position) + log_jacobian
+
+    back = jax.vmap(jax.vmap(lambda u: space.position(u)[0]))
+    return log_density, np.asarray(space.coordinates(init)), back
+
+
+def with_jaxsim(model, n):
+    def run():
+        kernel = js.mcmc.nuts(model.target, support=model.support)
+        chains = js.mcmc.run(jax.random.key(0), kernel, model.init, n, chains=CHAINS)
+        return lambda: (chains.samples, chains.n_evaluations)
+
+    return run
+
+
+def with_numpyro(model, n):
+    log_density, start, back = unbounded(model)
+
+    def run():
+        kernel = numpyro.infer.NUTS(potential_fn=lambda u: -log_density(u))
+        options = {"num_chains": CHAINS, "chain_method": "vectorized", "progress_bar": False}
+        mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=n, **options)
+        starts = np.tile(start, (CHAINS, 1))
+        mcmc.run(jax.random.key(0), init_params=starts, extra_fields=["num_steps"])
+        draws = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
+        return lambda: (back(draws), mcmc.get_extra_fields()["num_steps"].sum())
+
+    return run
+
+
+def with_nutpie(model, n):
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    log_density, start, back = unbounded(model)
+    compiled = jax.jit(lambda u: jnp.append(*jax.value_and_grad(log_density)(u)))
+
+    def value_and_gradient(u):
+        both = np.asarray(compiled(np.float32(u)), np.float64)
+        return both[0], both[1:]
+
+    def run():
+        wrapped = from_pyfunc(
+            len(start),
+            lambda: value_and_gradient,
+            lambda *_: lambda u: {"u": u},
+            [np.dtype(np.float64)],
+            [start.shape],
+            ["u"],
+            make_initial_point_fn=lambda _: np.float64(start),
+        )
+        options = {"adaptation": "low_rank", "progress_bar": False, "save_warmup": False}
+        trace = nutpie.sample(wrapped, draws=n, chains=CHAINS, seed=0, **options)
+        draws, steps = trace.posterior["u"].values, trace.sample_stats["n_steps"].values
+        return lambda: (back(np.float32(draws)), steps.sum())
+
+    return run
+
+
+SAMPLERS = {"jaxsim": with_jaxsim, "NumPyro": with_numpyro, "nutpie": with_nutpie}
+
+
+def run_one(sampler, name, n):
+    model, reference = (hierarchy(), None) if name == HIERARCHY else posteriors.load(name)
+    run = SAMPLERS[sampler](model, int(n))
+    start = time.perf_counter()
+    results = run()
+    seconds = time.perf_counter() - start
+    samples, gradients = results()
+    draws = np.float64(jax.vmap(jax.vmap(model.reported))(samples))
+    ess, is_right = abs(effective_sample_size(draws)), True
+    if reference:
+        error = np.hypot(reference["mcse_mean"], reference["sd"] / np.sqrt(ess))
+        is_right = (abs(draws.mean(axis=(0, 1)) - reference["mean"]) < 5 * error).all()
+    least = ess.min()
+    return {
+        "seconds": seconds,
+        "rate": least / seconds,
+        "cost": float(gradients) / least,
+        "is_right": bool(is_right),
+    }
+
+
+def table(n, names, samplers):
+    print(f"\n### NUTS, {CHAINS} chains of {n:,}\n")
+    print(f"| Posterior | Seconds | {' | '.join(samplers)} |\n|---|--:|{'--:|' * len(samplers)}")
+    ratios, is_right = [], True
+    for name in names:
+        runs = [in_new_process("benchmarks.nuts", sampler, name, n) for sampler in samplers]
+        cells = [
+            f"{short(x['rate'])} ({short(x['cost'])})" + " WRONG" * (not x["is_right"])
+            for x in runs
+        ]
+        print(
+            f"| {name.split('-')[0]} | {runs[0]['seconds']:.1f} | {' | '.join(cells)} |", flush=True
+        )
+        ratios.append([runs[0]["rate"] / run["rate"] for run in runs[1:]])
+        is_right &= runs[0]["is_right"]
+    least, (_, *typical) = np.min(ratios, axis=0)[0], stats.gmean(ratios)
+    print(f"\nAt least {least:.1f}x NumPyro; floor {OVER_NUMPYRO}x.")
+    for ratio in typical:
+        print(f"In geometric mean {ratio:.1f}x nutpie; floor {OVER_NUTPIE}x.")
+    return is_right and least >= OVER_NUMPYRO and all(x >= OVER_NUTPIE for x in typical)
+
+
+def report():
+    names = [*(posteriors.MODELS if "JAXSIM_POSTERIORDB" in os.environ else ()), HIERARCHY]
+    samplers = [x for x in SAMPLERS if x != "nutpie" or importlib.util.find_spec("nutpie")]
+    verdicts = [table(n, names, samplers) for n in LENGTHS]
+    return all(verdicts)
+
+
+if __name__ == "__main__":
+    print(json.dumps(run_one(*sys.argv[1:])))

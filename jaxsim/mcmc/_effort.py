@@ -1,0 +1,54 @@
+"""What the paths of ``nuts`` and ``slice_sampler`` say about a run."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsim.mcmc._kernel import Effort, Tally
+from jaxsim.mcmc._mixing import on_host
+
+# Betancourt (2016) advises this limit on the share of the energy's variance that a step renews.
+_LEAST_BFMI = 0.3
+_LEAST_DRAWS = 200
+# A saturated step is slow but right, so a few are no fault.
+_MOST_SATURATED = 0.01
+
+_FUNNEL = "write a hierarchical model in its non-centred form"
+
+
+def effort_doubts(tally: Tally, efforts: Any) -> list[str]:
+    if efforts is None:
+        return []
+    doubts, steps = [], np.sum(on_host(tally.tried).max(axis=-1), dtype=np.int64)
+    divergent, saturated = (np.sum(on_host(x), dtype=np.int64) for x in tally.effort[2:4])
+    if divergent:
+        doubts.append(
+            f"{divergent:,} of {steps:,} steps were divergent, so the draws may miss a narrow part "
+            f"of the target; {_FUNNEL}, pass support=... where the target has an edge, or raise "
+            "target_accept"
+        )
+    if saturated > _MOST_SATURATED * steps:
+        doubts.append(
+            f"{saturated:,} of {steps:,} steps were saturated: a tree of nuts reached max_depth, "
+            "or a slice outran its width; warm up for longer, or raise that setting"
+        )
+    energy = np.float64(on_host(efforts.energy))
+    if energy.shape[-1] >= _LEAST_DRAWS:
+        renewed, total = np.square(np.diff(energy)).mean((-2, -1)), energy.var(-1).mean(-1)
+        if np.any(renewed < _LEAST_BFMI * total):
+            doubts.append(
+                f"the energy moves slowly (its BFMI is under {_LEAST_BFMI}), as in a funnel "
+                f"or a heavy tail, which the draws may then miss; {_FUNNEL}"
+            )
+    return doubts
+
+
+def sample_stats(efforts: Effort) -> dict[str, np.ndarray]:
+    """By the names that ArviZ knows."""
+    stats = {
+        "diverging": np.asarray(efforts.divergent) > 0,
+        "reached_max_treedepth": np.asarray(efforts.saturated) > 0,
+        "n_steps": np.asarray(efforts.evaluations).astype(int),
+    }
+    energy = np.asarray(efforts.energy)
+    return stats | {"energy": energy} if energy.any() else stats

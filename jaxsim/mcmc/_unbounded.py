@@ -1,0 +1,185 @@
+"""What the kernels share that move in unbounded coordinates, and can adapt."""
+
+import functools
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._core.arguments import POSITIVE, REAL, as_parameter, default_float, require
+from jaxsim._core.bits import lane_indices, random_block
+from jaxsim._core.constraints import Bounds, by_coordinate
+from jaxsim._core.leaves import fit_to, per_leaf
+from jaxsim._core.space import Space
+from jaxsim._core.status import Fault
+from jaxsim.distributions._mistakes import check_is_log
+from jaxsim.distributions._targets import as_log_density, constraint_of
+from jaxsim.mcmc._approach import explore
+from jaxsim.mcmc._kernel import (
+    Tally,
+    Updater,
+    density_faults,
+)
+from jaxsim.mcmc._metric import Factor, Metric
+from jaxsim.mcmc._positions import (
+    choose,
+    floated,
+    is_number_list,
+)
+from jaxsim.random._inversion import to_normal
+
+OUTSIDE_SUPPORT = Fault(
+    "start_outside_support",
+    "init has zero density: it is not strictly inside the support; start between the bounds, or "
+    "with positive shares that sum to 1, a rising vector or a positive definite matrix",
+    ValueError,
+)
+INVALID_SCALE = Fault(
+    "invalid_scale", "scale, step_size or width must be positive and finite", ValueError
+)
+NAN_GRADIENT = Fault(
+    "nan_gradient_at_start",
+    "the gradient of the target is NaN or infinite at init; start elsewhere, or use random_walk",
+    ValueError,
+)
+
+
+class Place(NamedTuple):
+    coordinates: Array
+    log_density: Array  # of the coordinates, so with the Jacobian
+    gradient: Array | None = None
+
+
+class Unbounded(Updater):
+    """Once bound, ``scale`` is a factor of the proposal's covariance, or its diagonal."""
+
+    target: Any
+    scale: Any
+    support: Any
+    space: Any = eqx.field(default=None, kw_only=True, repr=False)
+
+    _uses_gradient: ClassVar[bool] = False
+    # Whether the bounds of a target that is a distribution are mapped away, as given ones are.
+    _maps_implied_bounds: ClassVar[bool] = True
+
+    def _optimum(self, size: int) -> tuple[float, float]:
+        """The best step size and acceptance rate for a standard normal of this size."""
+        raise NotImplementedError
+
+    def _settle(self, point: Any) -> Any:
+        return self.block.with_part(point, floated(self.block.part_of(point)))
+
+    def _bind(self, point: Any) -> Self:
+        part, implied = self.block.part_of(point), constraint_of(self.target)
+        if not self._maps_implied_bounds:
+            is_bounds = lambda node: isinstance(node, Bounds)  # noqa: E731
+            implied = jax.tree.map(
+                lambda x: None if is_bounds(x) else x, implied, is_leaf=is_bounds
+            )
+        own = functools.partial(self.block.own, point=point)
+        space = Space(part, own(by_coordinate(self.support, point)), own(_spread(implied, point)))
+        scale = None if self.scale is None else _factor(own(self.scale), part, space)
+        target = as_log_density(self.target, point)
+        if isinstance(ends := space.constraints[0], Bounds):
+            check_is_log(self.target, target, point, (ends.low, ends.high))
+        return self._with(target=target, scale=scale, support=None, space=space)
+
+    def _log_density(self, coordinates: Array) -> Array:
+        position, log_jacobian = self.space.position(coordinates)
+        log_density = self.target(self._whole(position))
+        if isinstance(log_jacobian, float):
+            return log_density
+        return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, log_density + log_jacobian)
+
+    def _at(self, coordinates: Array) -> Place:
+        if self._uses_gradient:
+            return Place(coordinates, *jax.value_and_grad(self._log_density)(coordinates))
+        return Place(coordinates, self._log_density(coordinates))
+
+    def _enter(self, position: Any) -> Place:
+        return self._at(self.space.coordinates(position))
+
+    def _leave(self, state: Place) -> Any:
+        return self.space.position(state.coordinates)[0]
+
+    def _start_faults(self, position: Any) -> dict[Fault, Array]:
+        faults = {OUTSIDE_SUPPORT: ~self.space.contains(position)}
+        if self.scale is not None:
+            diagonal = jnp.diagonal(self.scale) if self.scale.ndim == 2 else self.scale
+            faults[INVALID_SCALE] = ~(POSITIVE.holds(diagonal).all() & REAL.holds(self.scale).all())
+        _, log_density, gradient = self._enter(position)
+        faults |= density_faults(log_density)
+        return (
+            faults if gradient is None else faults | {NAN_GRADIENT: ~jnp.isfinite(gradient).all()}
+        )
+
+    def _update(self, noise: Any, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+        moved, tally = super()._update(noise, position, metrics)
+        return choose(
+            tally.accepted[0] > 0, moved, position
+        ), tally  # the map there and back rounds
+
+    def _is_at_bound(self, position: Any) -> Array:
+        return self.space.is_at_bound(position)
+
+    @property
+    def _adapts(self) -> bool:
+        return self.scale is None
+
+    def _metrics(self) -> list[Any]:
+        if self.scale is not None:
+            return [None]
+        size = self.space.size
+        return [Metric.initial(size, self.space.dtype, *self._optimum(size), self._uses_gradient)]
+
+    def _coordinates(self, state: Place) -> list[Any]:
+        return [(state.coordinates, state.gradient) if self.scale is None else None]
+
+    def _step_factor(self, metrics: list[Any]) -> Factor:
+        return metrics[0].step if self.scale is None else Factor(self.scale)
+
+    def _normals(self, key: Array, step: Array, size: int) -> Array:
+        return to_normal(random_block(key, step, 1 + lane_indices((size,))), self.space.dtype)
+
+    def _explore(
+        self, key: Array, step: Array, state: Place, scouts: list[Any]
+    ) -> tuple[Place, list[Any]]:
+        if self.scale is not None:
+            return super()._explore(key, step, state, scouts)
+        coordinates, log_density, scout = explore(
+            key, step, self._log_density, self.space.snap, state.coordinates, scouts[0]
+        )
+        is_whole = state.gradient is None
+        return Place(coordinates, log_density) if is_whole else self._at(coordinates), [scout]
+
+
+def as_scale(name: str, scale: Any) -> Any:
+    def check(value: Any) -> Any:
+        array = as_parameter(name, value, REAL, default_float())
+        is_square = array.ndim == 2 and array.shape[0] == array.shape[1] and name == "scale"
+        positive = array.diagonal() if is_square else array
+        as_parameter(name, positive, POSITIVE, default_float())
+        return array
+
+    return jax.tree.map(check, scale, is_leaf=is_number_list)
+
+
+def _spread(constraint: Any, point: Any) -> Any:
+    """With bounds for each entry of an array, so that a block can take its own."""
+    is_array = isinstance(point, jax.ShapeDtypeStruct)
+    return constraint.fit(point) if is_array and isinstance(constraint, Bounds) else constraint
+
+
+def _factor(scale: Any, point: Any, space: Space) -> Any:
+    if getattr(scale, "shape", None) == (space.size, space.size) and space.size > 1:
+        return scale.astype(space.dtype)
+    values = per_leaf("scale", scale, point, lambda node: hasattr(node, "shape"))
+    require(all(x is not None for x in values), "scale needs a value for each entry that moves")
+    parts = [
+        fit_to("scale", x, leaf).ravel() for x, leaf in zip(values, space.free_leaves, strict=True)
+    ]
+    module = np if all(isinstance(x, np.ndarray) for x in parts) else jnp
+    return module.concatenate(parts).astype(space.dtype)
