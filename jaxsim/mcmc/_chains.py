@@ -114,7 +114,7 @@ class Chains(Result):
     @property
     def n_evaluations(self) -> Array:
         """At how many points after warm-up the target was tried; -1 if unknown or too many."""
-        counts = self._tally.tried * np.int32([cost or 0 for cost in self._costs])
+        counts = self._tally.tried * np.array([cost or 0 for cost in self._costs], np.int32)
         counts += self._tally.effort.evaluations if self._tally.effort else 0
         rough = counts.sum(axis=(-2, -1), dtype=default_float())
         is_known = (rough < 0.99 * np.iinfo(default_int()).max) & (counts < 2**31 - 1).all((-2, -1))

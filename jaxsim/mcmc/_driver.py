@@ -53,7 +53,7 @@ def begin(
 ) -> tuple[Progress, Array]:
     """The chains as ``advance`` takes them, after any approach, and the rounds left to tune."""
     zeros = jnp.zeros((len(keys), len(kernel._blocks())), np.int32)
-    effort = Effort(zeros, None, zeros, zeros, None) if kernel._has_effort else None
+    effort = Effort(zeros, zeros, zeros, zeros, None).for_report() if kernel._has_effort else None
     tally = Tally(zeros, zeros, zeros, effort)
     rounds = lax.div(warmup - lax.div(warmup, np.int32(3)), np.int32(_ROUND))
     if not adapts:
@@ -103,7 +103,7 @@ def _advance(
         if tunes:
             tune = functools.partial(_tune, kernel, path, counts, now, job.rounds)
             metrics, learners = lax.cond(now < 0, tune, lambda *same: same, metrics, learners)
-        counts = counts._replace(effort=counts.effort and counts.effort._replace(score=None))
+        counts = counts._replace(effort=counts.effort and counts.effort.for_report())
         tally = jax.tree.map(lambda old, new: jnp.where(now < 0, 0, _add(old, new)), tally, counts)
         if draws_per_block:
             kept = jax.tree.map(lambda x: x[thin - 1 : int(span) : thin], (path, efforts))
@@ -132,7 +132,7 @@ def _take_steps(
     # Many short vectors are worked on fastest with the chains along the last axis.
     axis = -1 if len(keys) >= 32 else 0
     draw = jax.vmap(lambda key, step: kernel._noise(key, step, metrics), (0, None), axis)
-    move = jax.vmap(lambda *pair: kernel._move(*pair, metrics), axis, axis, axis_name=CHAINS)
+    move = jax.vmap(functools.partial(kernel._move, metrics=metrics), axis, axis, CHAINS)
     noise = jax.vmap(draw, (None, 0))(keys, steps)
 
     def take_step(i: Array, carry: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
@@ -163,7 +163,7 @@ def _take_steps(
     totals = Effort(*efforts.astype(np.int32).sum(axis=0, dtype=np.int32).swapaxes(0, 1))
     efforts = Effort(*jnp.moveaxis(efforts, 2, 0))
     totals = totals._replace(score=efforts.score.sum(axis=0), energy=None)
-    return states, Tally(*counts, totals), (path, efforts._replace(score=None))  # type: ignore[call-arg]
+    return states, Tally(*counts, totals), (path, efforts.for_report())  # type: ignore[call-arg]
 
 
 def _add(old: Array, new: Array) -> Array:

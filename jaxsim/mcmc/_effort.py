@@ -20,7 +20,8 @@ def effort_doubts(tally: Tally, efforts: Any) -> list[str]:
     if efforts is None:
         return []
     doubts, steps = [], np.sum(on_host(tally.tried).max(axis=-1), dtype=np.int64)
-    divergent, saturated = (np.sum(on_host(x), dtype=np.int64) for x in tally.effort[2:4])
+    counts = tally.effort.divergent, tally.effort.saturated
+    divergent, saturated = (np.sum(on_host(x), dtype=np.int64) for x in counts)
     if divergent:
         doubts.append(
             f"{divergent:,} of {steps:,} steps were divergent, so the draws may miss a narrow part "
@@ -38,7 +39,7 @@ def effort_doubts(tally: Tally, efforts: Any) -> list[str]:
         if np.any(renewed < _LEAST_BFMI * total):
             doubts.append(
                 f"the energy moves slowly (its BFMI is under {_LEAST_BFMI}), as in a funnel "
-                f"or a heavy tail, which the draws may then miss; {_FUNNEL}"
+                f"or a heavy tail, which the draws may miss even with no divergent step; {_FUNNEL}"
             )
     return doubts
 

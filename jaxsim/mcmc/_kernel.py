@@ -110,6 +110,11 @@ class Effort(NamedTuple):
     divergent: Any = 0.0
     saturated: Any = 0.0  # it reached the cap on its loop
     energy: Any = 0.0
+    unstable: Any = 0.0  # it came near to diverging, which warm-up heeds
+
+    def for_report(self) -> Self:
+        """Without what only warm-up needs."""
+        return self._replace(score=None, unstable=None)
 
 
 class Tally(NamedTuple):

@@ -80,8 +80,8 @@ def learn(
     (factor, step_size, goal, longest, stretch), (path, gradients) = metric, paths
     accepted, tried = counts.effort.score if counts.effort else counts.accepted, counts.tried
     miss = ((accepted - goal * tried) / jnp.maximum(tried, 1)).astype(goal.dtype)
-    if counts.effort:  # a divergence at about the right rate calls for a higher one
-        is_narrow = (counts.effort.divergent > 0) & (miss > -0.1) & (goal < _HIGHEST_GOAL)
+    if counts.effort:  # an unstable path at about the right rate calls for a higher one
+        is_narrow = (counts.effort.unstable > 0) & (miss > -0.1) & (goal < _HIGHEST_GOAL)
         goal = jnp.where(is_narrow, jnp.minimum(goal / 2 + 0.5, _HIGHEST_GOAL), goal)
     # Kesten's rule: the gain falls only when the miss changes sign, so a poor guess is soon left.
     reversals = learner.reversals + (miss * learner.miss < 0)

@@ -25,6 +25,8 @@ from jaxsim.mcmc._unbounded import Place, Unbounded
 
 # A path whose energy has risen by this much has blown up. The figure is Hoffman and Gelman's.
 _DIVERGENCE = 1000
+# Near a normal, a step of the right size raises it by about 1.
+_INSTABILITY = 20
 
 _GOES_ON, _TURNED, _DIVERGED, _MET_NAN = map(np.int32, range(4))
 
@@ -48,6 +50,7 @@ class _Tree(NamedTuple):
     offered: _Draw  # from the half that is being added
     evaluations: Array
     chances: Array
+    least_gain: Array
     outcome: Array
 
 
@@ -119,6 +122,7 @@ class NoUTurn(Unbounded):
                 offered._replace(log_weight=weight),
                 tree.evaluations + goes_on,
                 tree.chances + chance,
+                jnp.where(goes_on, jnp.minimum(gain, tree.least_gain), tree.least_gain),
                 jnp.where(goes_on, outcome, tree.outcome),
             )
 
@@ -129,13 +133,14 @@ class NoUTurn(Unbounded):
         root = jnp.stack([0 * momentum, momentum, factor.transposed_times(state.gradient)])
         marks = jnp.zeros((self.max_depth, 2, 2, len(momentum)), dtype)
         draw = _Draw(state, first_kinetic - state.log_density.astype(dtype), zero)
-        start = _Tree(np.uint32(1), root, root, marks, draw, draw, zero, zero, _GOES_ON)  # type: ignore[arg-type]
+        start = _Tree(np.uint32(1), root, root, marks, draw, draw, zero, zero, zero, _GOES_ON)  # type: ignore[arg-type]
         tree = lax.while_loop(is_growing, grow, start)
 
         place, is_divergent = tree.kept.place, tree.outcome >= _DIVERGED
         score = tree.chances / tree.evaluations
+        is_saturated, is_unstable = tree.outcome == _GOES_ON, ~(tree.least_gain > -_INSTABILITY)
         effort = Effort(
-            tree.evaluations, score, is_divergent, tree.outcome == _GOES_ON, tree.kept.energy
+            tree.evaluations, score, is_divergent, is_saturated, tree.kept.energy, is_unstable
         )
         has_moved = (place.coordinates != state.coordinates).any()
         return place, Tally.of(Transition(has_moved, tree.outcome == _MET_NAN), effort)

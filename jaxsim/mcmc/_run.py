@@ -221,7 +221,7 @@ def _begin(
 def _allocate(plan: _Plan, n: int, has_effort: bool) -> Any:
     leaves = [jnp.zeros((plan.chains, n, *leaf.shape), leaf.dtype) for leaf in plan.leaves]
     zeros = jnp.zeros((plan.chains, n), default_float())
-    efforts = Effort(zeros, None, zeros, zeros, zeros) if has_effort else None
+    efforts = Effort(*[zeros] * len(Effort._fields)).for_report() if has_effort else None
     return plan.place((jax.tree.unflatten(plan.structure, leaves), efforts))
 
 

@@ -41,6 +41,17 @@ def test_reference_posteriors(key, name):
     assert diagnose(arviz.rhat, draws).max() < 1.01
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", posteriors.MODELS)
+@pytest.mark.optimized
+def test_reference_posteriors_by_nuts(key, name):
+    model, reference = posteriors.load(name)
+    result = js.mcmc.run(key, js.mcmc.nuts(model.target, support=model.support), model.init, 2000)
+    draws = jax.jit(jax.vmap(jax.vmap(model.reported)))(result.samples)
+    assert_means(draws, reference["mean"], reference["mcse_mean"])
+    assert diagnose(arviz.rhat, draws).max() < 1.01 and diagnose(arviz.ess, draws).min() > 2000
+
+
 def whitener(size, correlation=0.999, distance=300):
     """x -> N(0, I), for scales that differ by 1e4 and a mean many of them from the origin."""
     scales = np.geomspace(0.01, 100, size)

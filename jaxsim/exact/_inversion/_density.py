@@ -118,7 +118,7 @@ def from_density(
     3.14 (1000, 2)
     """
     if is_box(support):
-        if np.size(hints) or tol is not None or max_intervals is not None:
+        if jax.tree.leaves(hints) or tol is not None or max_intervals is not None:
             raise TypeError("hints, tol and max_intervals are for the line; a box has max_boxes")
         return from_density_in_box(target, support, max_boxes)
     if max_boxes is not None:
