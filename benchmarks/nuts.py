@@ -99,7 +99,8 @@ def with_nutpie(model, n):
             [np.dtype(np.float64)],
             [start.shape],
             ["u"],
-            make_initial_point_fn=lambda _: np.float64(start),
+            # It refuses a start where an entry of the gradient is 0.
+            make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(start, 0.1),
         )
         options = {"adaptation": "low_rank", "progress_bar": False, "save_warmup": False}
         trace = nutpie.sample(wrapped, draws=n, chains=CHAINS, seed=0, **options)

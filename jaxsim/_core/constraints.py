@@ -20,7 +20,8 @@ from jaxsim._core.arguments import (
     is_traced,
     require,
 )
-from jaxsim._core.floats import keep_between, nudge
+from jaxsim._core.floats import inner_ends, nudge
+from jaxsim._core.host import frozen
 from jaxsim._core.leaves import fit_to, is_float
 
 
@@ -55,18 +56,21 @@ class Bounds(Constraint):
 
     low: Any
     high: Any
+    inner: Any = eqx.field(repr=False)  # the floats next to them, once the dtype is known
     # Whether each end is finite, where that is known and is the same for all coordinates.
     finite: tuple[bool | None, ...] = eqx.field(static=True, repr=False)
     may_span_zero: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low, self.high = low, high
+        self.low, self.high, self.inner = low, high, None
         self.finite = tuple(map(_is_finite_throughout, (low, high)))
         spans_zero = is_traced((low, high)) or bool(np.any((low < 0) & (high > 0)))
         self.may_span_zero = spans_zero and self.finite != (False, False)
 
     def fit(self, leaf: Any) -> "Bounds":
-        return jax.tree.map(lambda x: fit_to("support", x, leaf).astype(common_float(leaf)), self)
+        fitted = jax.tree.map(lambda x: fit_to("support", x, leaf).astype(common_float(leaf)), self)
+        inner = inner_ends(*frozen((fitted.low, fitted.high)))
+        return eqx.tree_at(lambda x: x.inner, fitted, inner, is_leaf=lambda x: x is None)
 
     def contains(self, x: Array) -> Array:
         return (self.low < x) & (x < self.high) if is_float(x) else self.includes(x)
@@ -75,8 +79,7 @@ class Bounds(Constraint):
         return (self.low <= x) & (x <= self.high)
 
     def is_last(self, x: Array) -> Array:
-        low, high = (keep_between(end, self.low, self.high) for end in (self.low, self.high))
-        return (x <= low) | (x >= high)
+        return (x <= self.inner[0]) | (x >= self.inner[1])
 
     def _ends(self) -> tuple[Any, Any, Array, Array]:
         """Which ends are finite, and the ends with a harmless stand-in for an infinite one."""
@@ -128,7 +131,7 @@ class Bounds(Constraint):
         distance = width * (odds / total)
         x = _where(has_any, _where(from_low, low + distance, high - distance), u)
         log_slope = exponent + _where(has_both, jnp.log(width) - 2 * jnp.log(total), 0.0)
-        return keep_between(x, self.low, self.high), jnp.where(jnp.isfinite(x), log_slope, -jnp.inf)
+        return nudge(x, *self.inner), jnp.where(jnp.isfinite(x), log_slope, -jnp.inf)
 
 
 def _is_finite_throughout(end: Any) -> bool | None:

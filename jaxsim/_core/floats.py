@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim._core.host import namespace
 from jaxsim._core.settings import under_our_settings
 
 
@@ -38,10 +40,17 @@ def keep_in_unit_interval(x: Array) -> Array:
 def keep_between(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Replace ``low`` and ``high``, and anything past them, by their neighbours inside."""
     low, high = (jax.lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in (low, high))
-    tiny = jnp.finfo(x.dtype).tiny  # the neighbour of 0 is subnormal, which XLA reads as 0
-    inner_low = jnp.maximum(jnp.nextafter(low, high), low + tiny)
-    inner_high = jnp.minimum(jnp.nextafter(high, low), high - tiny)
-    return nudge(x, inner_low, jnp.maximum(inner_high, low))
+    return nudge(x, *inner_ends(low, high))
+
+
+def inner_ends(low: Array, high: Array) -> tuple[Array, Array]:
+    """The first and last float between two."""
+    xp = namespace(low, high)
+    tiny = jnp.finfo(low.dtype).tiny  # the neighbour of 0 is subnormal, which XLA reads as 0
+    with np.errstate(all="ignore"):
+        inner_low = xp.maximum(xp.nextafter(low, high), low + tiny)
+        inner_high = xp.minimum(xp.nextafter(high, low), high - tiny)
+    return inner_low, xp.maximum(inner_high, low)
 
 
 @jax.custom_jvp

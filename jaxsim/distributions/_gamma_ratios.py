@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy import stats
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jax.typing import ArrayLike
 
@@ -160,7 +159,12 @@ class F(ScalarDistribution):
         return jnp.where(self.df2 > 4, self._mean() ** 2 * spread, jnp.inf)
 
 
-@textbook(lambda df, z: stats.t.logpdf(z, df))
+@textbook(
+    lambda df, z: (
+        (gammaln(df / 2 + 0.5) - gammaln(df / 2))
+        - (jnp.log(math.pi * df) + (df + 1) * jnp.log1p(z * z / df)) / 2
+    )
+)
 def _t_log_prob(df: Array, z: Array) -> Array:
     df = 2 * _shape(df)
     peak = log_rising(df / 2, jnp.asarray(0.5, df.dtype)) + jnp.log1p(2 / df) / 2

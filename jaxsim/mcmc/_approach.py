@@ -10,7 +10,7 @@ Where the gradient says nothing, as on a plateau or at a wall, an axis follows i
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -47,8 +47,8 @@ def explore(
     snap: Callable[[Array], Array],
     here: Array,
     scout: Scout,
-) -> tuple[Array, Array, Scout]:
-    """One probe and one leap: the new point, its log density, and what was learnt."""
+) -> tuple[tuple[Array, Array, Array | None], Scout]:
+    """One probe and one leap: the new point with its log density and gradient, and the scout."""
     size, is_dense = len(here), scout.axes.ndim == 2
     slots = lane_indices((2 if is_dense else size + 1,))
     # The barriers keep XLA from compiling the hash and the target again for each use.
@@ -58,7 +58,9 @@ def explore(
     is_probed = lane_indices((size,)) == lax.rem(step, np.uint32(size))
     probe = jnp.where(is_probed, lengths, 0) if is_dense else lengths / size**0.5
     points = here + snap(jnp.stack([jnp.zeros_like(here), times(scout.axes, probe), scout.leap]))
-    values, slopes = jax.vmap(lambda x: _value_and_slopes(log_density, x, scout.axes))(points)
+    values, slopes, gradients = jax.vmap(lambda x: _value_and_slopes(log_density, x, scout.axes))(
+        points
+    )
     values = jnp.where((values < jnp.inf) & jnp.isfinite(points).all(axis=1), values, -jnp.inf)
     values, slopes = lax.optimization_barrier((values, slopes))
     probe_gain, leap_gain = ((values[i] - values[0]).astype(here.dtype) for i in (1, 2))
@@ -95,7 +97,7 @@ def explore(
     scout = Scout(
         axes, times(scout.axes, leap), jnp.sum(leap * slope), reach, calm, streaks, scout.longest
     )
-    return chosen(points), chosen(values), scout
+    return (chosen(points), chosen(values), jax.tree.map(chosen, gradients)), scout
 
 
 def _find_units(streaks: Array, is_probed: Array, gain: Array) -> tuple[Array, Array]:
@@ -113,19 +115,19 @@ def _find_units(streaks: Array, is_probed: Array, gain: Array) -> tuple[Array, A
     )
 
 
-def _value_and_slopes(log_density: LogDensity, x: Array, axes: Array) -> tuple[Array, Array]:
-    """The log density, and its derivative along each axis."""
+def _value_and_slopes(log_density: LogDensity, x: Array, axes: Array) -> tuple[Array, Array, Any]:
+    """The log density, its derivative along each axis, and its gradient if JAX can find that."""
     try:
         value, gradient = jax.value_and_grad(log_density)(x)
-        return value, times_transpose(axes, gradient)
+        return value, times_transpose(axes, gradient), gradient
     except (ValueError, TypeError, NotImplementedError):  # a callback, or a while loop
         if axes.ndim == 1:
-            return log_density(x), jnp.zeros_like(x)
+            return log_density(x), jnp.zeros_like(x), None
     # Central differences, wide enough to rise above the rounding of the value.
     value = log_density(x)
     width = jnp.maximum(1, 16 * jnp.finfo(value.dtype).eps * abs(value)).astype(x.dtype)
     values = jax.vmap(log_density)(x + width / 2 * jnp.concatenate([axes.T, -axes.T]))
-    return value, (values[: len(x)] - values[len(x) :]).astype(x.dtype) / width
+    return value, (values[: len(x)] - values[len(x) :]).astype(x.dtype) / width, None
 
 
 def _log_stretch(curvature: Array, chance: Array) -> Array:

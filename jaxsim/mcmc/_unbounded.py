@@ -95,9 +95,7 @@ class Unbounded(Updater):
         return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, log_density + log_jacobian)
 
     def _at(self, coordinates: Array) -> Place:
-        if self._uses_gradient:
-            return Place(coordinates, *jax.value_and_grad(self._log_density)(coordinates))
-        return Place(coordinates, self._log_density(coordinates))
+        return _place(self, coordinates)
 
     def _enter(self, position: Any) -> Place:
         return self._at(self.space.coordinates(position))
@@ -149,11 +147,17 @@ class Unbounded(Updater):
     ) -> tuple[Place, list[Any]]:
         if self.scale is not None:
             return super()._explore(key, step, state, scouts)
-        coordinates, log_density, scout = explore(
+        place, scout = explore(
             key, step, self._log_density, self.space.snap, state.coordinates, scouts[0]
         )
-        is_whole = state.gradient is None
-        return Place(coordinates, log_density) if is_whole else self._at(coordinates), [scout]
+        return Place(*place) if self._uses_gradient else Place(*place[:2]), [scout]
+
+
+@jax.jit  # so that the target is differentiated once, however many loops use it
+def _place(kernel: Unbounded, coordinates: Array) -> Place:
+    if kernel._uses_gradient:
+        return Place(coordinates, *jax.value_and_grad(kernel._log_density)(coordinates))
+    return Place(coordinates, kernel._log_density(coordinates))
 
 
 def as_scale(name: str, scale: Any) -> Any:
