@@ -19,9 +19,8 @@ _FUNNEL = "write a hierarchical model in its non-centred form"
 def effort_doubts(tally: Tally, efforts: Any) -> list[str]:
     if efforts is None:
         return []
-    doubts, steps = [], np.sum(on_host(tally.tried).max(axis=-1), dtype=np.int64)
-    counts = tally.effort.divergent, tally.effort.saturated
-    divergent, saturated = (np.sum(on_host(x), dtype=np.int64) for x in counts)
+    doubts, steps = [], _total(on_host(tally.tried).max(axis=-1))
+    divergent, saturated = _total(tally.effort.divergent), _total(tally.effort.saturated)
     if divergent:
         doubts.append(
             f"{divergent:,} of {steps:,} steps were divergent, so the draws may miss a narrow part "
@@ -33,7 +32,7 @@ def effort_doubts(tally: Tally, efforts: Any) -> list[str]:
             f"{saturated:,} of {steps:,} steps were saturated: a tree of nuts reached max_depth, "
             "or a slice outran its width; warm up for longer, or raise that setting"
         )
-    energy = np.float64(on_host(efforts.energy))
+    energy = on_host(efforts.energy).astype(np.float64)
     if energy.shape[-1] >= _LEAST_DRAWS:
         renewed, total = np.square(np.diff(energy)).mean((-2, -1)), energy.var(-1).mean(-1)
         if np.any(renewed < _LEAST_BFMI * total):
@@ -42,6 +41,10 @@ def effort_doubts(tally: Tally, efforts: Any) -> list[str]:
                 f"or a heavy tail, which the draws may miss even with no divergent step; {_FUNNEL}"
             )
     return doubts
+
+
+def _total(counts: Any) -> int:
+    return int(np.sum(on_host(counts), dtype=np.int64))
 
 
 def sample_stats(efforts: Effort) -> dict[str, np.ndarray]:

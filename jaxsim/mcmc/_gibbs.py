@@ -1,4 +1,4 @@
-"""Gibbs sampling: blocks updated in turn, each exactly or by a Metropolis kernel."""
+"""Gibbs sampling: blocks updated in turn, each exactly or by a kernel."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence

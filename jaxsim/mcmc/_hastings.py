@@ -123,7 +123,22 @@ class _Drawing(Updater):
         return stage_law(*self._function(point), point, self.block.part_of(point))
 
 
-class MetropolisHastings(_Drawing):
+class Proposing(Updater):
+    """A kernel that makes each proposal from a key, and tests it against ``target``."""
+
+    target: eqx.AbstractVar[Any]
+
+    def _enter(self, position: Any) -> Point:
+        return Point(position, self.target(self._whole(position)))
+
+    def _start_faults(self, position: Any) -> dict[Fault, Array]:
+        return density_faults(self._enter(position).log_density)
+
+    def _noise(self, key: Array, step: Array, metrics: list[Any]) -> tuple[Any, Array]:
+        return fold_in(key, step), log_uniform(key, step, common_float(self.target.output))
+
+
+class MetropolisHastings(_Drawing, Proposing):
     target: Any
     # Once bound: whether the proposal ignores the position, and may be 0 where the target is not.
     may_miss: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
@@ -150,15 +165,6 @@ class MetropolisHastings(_Drawing):
         log_proposal = Partial(type(self)._log_proposal, self)
         missed = find_missed(self.target, log_proposal, samples, None)
         return [(missed if self.laws is None else missed.and_draws_of(*self.laws)).ratio]
-
-    def _enter(self, position: Any) -> Point:
-        return Point(position, self.target(self._whole(position)))
-
-    def _start_faults(self, position: Any) -> dict[Fault, Array]:
-        return density_faults(self._enter(position).log_density)
-
-    def _noise(self, key: Array, step: Array, metrics: list[Any]) -> tuple[Any, Array]:
-        return fold_in(key, step), log_uniform(key, step, common_float(self.target.output))
 
     def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Tally]:
         key, threshold = noise

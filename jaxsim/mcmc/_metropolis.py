@@ -3,31 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
-from jaxsim._core.arguments import common_float
-from jaxsim._core.bits import example_key, fold_in
-from jaxsim._core.status import Fault
+from jaxsim._core.bits import example_key
 from jaxsim._programs.entry import entry_point
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._targets import Target, as_log_density
-from jaxsim.mcmc._hastings import Point
+from jaxsim.mcmc._hastings import Point, Proposing
 from jaxsim.mcmc._kernel import (
     MISFITS,
     Kernel,
     Tally,
-    Updater,
     accept,
-    density_faults,
     hold,
     hold_target,
-    log_uniform,
 )
 from jaxsim.mcmc._positions import Block, cast_like, widened
 
 
-class Metropolis(Updater):
+class Metropolis(Proposing):
     target: Any
     move: Any
 
@@ -36,9 +30,7 @@ class Metropolis(Updater):
 
         def staged_for(block: Block) -> tuple[Block, Staged]:
             move = stage("move", self.move, example_key(), block.part_of(point))
-            if not all(hasattr(x, "dtype") for x in jax.tree.leaves(move.output)) or hasattr(
-                move.output, "log_prob"
-            ):
+            if hasattr(move.output, "log_prob"):
                 raise TypeError(
                     "move must return a position; for a distribution, use metropolis_hastings"
                 )
@@ -59,15 +51,6 @@ class Metropolis(Updater):
     def _bind(self, point: Any) -> "Metropolis":
         block, move = self._staged(point)
         return self._with(target=as_log_density(self.target, point), move=move, block=block)
-
-    def _enter(self, position: Any) -> Point:
-        return Point(position, self.target(self._whole(position)))
-
-    def _start_faults(self, position: Any) -> dict[Fault, Array]:
-        return density_faults(self._enter(position).log_density)
-
-    def _noise(self, key: Array, step: Array, metrics: list[Any]) -> tuple[Array, Array]:
-        return fold_in(key, step), log_uniform(key, step, common_float(self.target.output))
 
     def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Tally]:
         key, threshold = noise

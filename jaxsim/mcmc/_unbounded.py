@@ -115,10 +115,9 @@ class Unbounded(Updater):
         )
 
     def _update(self, noise: Any, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+        """A position that stays is not mapped there and back, which would round it."""
         moved, tally = super()._update(noise, position, metrics)
-        return choose(
-            tally.accepted[0] > 0, moved, position
-        ), tally  # the map there and back rounds
+        return choose(tally.accepted[0] > 0, moved, position), tally
 
     def _is_at_bound(self, position: Any) -> Array:
         return self.space.is_at_bound(position)
