@@ -98,8 +98,8 @@ def triangular_quantile(u: TwoSided, left: Array, mode: Array, right: Array) -> 
 
 
 def uniform_quantile(u: TwoSided, low: Array, high: Array) -> Array:
-    step = (high / 2 - low / 2) * (2 * u.distance)  # high - low may overflow
-    return jnp.where(u.upper, high - step, low + step)
+    step = (high / 2 - low / 2) * u.distance  # in halves, since high - low may overflow
+    return 2 * jnp.where(u.upper, high / 2 - step, low / 2 + step)
 
 
 def uniform_between(key: Array, shape: Shape, low: Array, high: Array) -> Array:

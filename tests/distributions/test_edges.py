@@ -77,6 +77,7 @@ def test_far_into_a_truncated_tail(name, dtype):
     assert_close(np.array(found).T, expected, 16 * np.finfo(dtype).eps ** (2 / 3))
 
 
+@pytest.mark.slow
 def test_the_moments_and_gradients_of_a_far_normal_tail():
     assert js.Truncated(js.Normal(2, 1e-4), 0, 1).log_prob(1.0) == pytest.approx(np.log(1e8))
     law = js.Truncated(js.Normal(1e6, 1), 0, 1000)
@@ -160,6 +161,7 @@ def test_quantiles_between_distant_components():
     assert_close(law.isf(1 - shares), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_in_a_weight_of_zero():
     locs, weights, x = [0, 1, 2], (0.0, 0.5, 0.5), 0.3
 

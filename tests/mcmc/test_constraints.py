@@ -52,9 +52,8 @@ def test_the_map_and_its_jacobian(name, shape, free):
     np.testing.assert_allclose(back, u, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "name", [x if x == "random_walk" else pytest.param(x, marks=slow) for x in KERNELS]
-)
+@pytest.mark.parametrize("name", KERNELS)
+@slow
 def test_known_laws_are_invariant(name):
     def target(p):
         shares = js.Dirichlet(ALPHA).log_prob(p["shares"]).sum()

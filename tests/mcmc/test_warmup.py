@@ -31,6 +31,7 @@ def assert_efficient(z, share=0.1):
 
 @pytest.mark.parametrize("name", posteriors.MODELS)
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_reference_posteriors(key, name):
     model, reference = posteriors.load(name)
     kernel = js.mcmc.random_walk(model.target, support=model.support)

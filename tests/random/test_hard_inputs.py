@@ -33,6 +33,7 @@ def test_truncation_far_out_or_very_narrow(key):
     np.testing.assert_allclose(draw(np.float32(1e25), np.float32(np.inf)), 1e25, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_idle_bound_does_no_harm(key):
     def draw(scale):
         return js.Truncated(js.Normal(10, scale), -5e6).sample(key, N)

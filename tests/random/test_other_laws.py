@@ -109,3 +109,9 @@ def test_more_traced_values_at_the_edge(key):
     first, second = jax.jit(lambda x: random.categorical(key, x, -1, (2, N), False))(logits)
     assert (first == 2).all()
     assert_count(int(second.sum()), N, 0.75)
+
+
+def test_a_uniform_as_wide_as_the_floats(key):
+    assert_law(
+        random.uniform(key, (100_000,), minval=-3e38, maxval=3e38), stats.uniform(-3e38, 6e38)
+    )
