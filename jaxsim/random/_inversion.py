@@ -81,16 +81,17 @@ standard_logistic = functools.partial(_symmetric, _logistic_deviate)
 
 
 def triangular_quantile(u: TwoSided, left: Array, mode: Array, right: Array) -> Array:
-    rise, fall = mode / 2 - left / 2, right / 2 - mode / 2  # a whole width may overflow
-    half = rise + fall
+    sides = mode / 2 - left / 2, right / 2 - mode / 2  # a whole width may overflow
+    half = sides[0] + sides[1]
+    rise, fall = (jnp.where(half > 0, x / jnp.where(half > 0, half, 1), 0.5) for x in sides)
     below, above = (jnp.where(u.upper == x, u.distance, 1 - u.distance) for x in (False, True))
     is_rising = below * fall < above * rise
     # The side has this share of the mass, of which ``outer`` lies beyond the draw.
-    share = jnp.where(half > 0, jnp.where(is_rising, rise, fall) / jnp.where(half > 0, half, 1), 1)
+    share = jnp.where(is_rising, rise, fall)
     outer, inner = jnp.where(is_rising, below, above), jnp.where(is_rising, above, below)
     near = jnp.sqrt(outer * share)
     # From the other end, in case that is the nearer: 1 - near, without the difference.
-    other = jnp.where(is_rising, fall, rise) / jnp.where(half > 0, half, 1)
+    other = jnp.where(is_rising, fall, rise)
     far = (inner + outer * other) / (1 + near)
     return uniform_quantile(
         TwoSided(jnp.minimum(near, far), is_rising != (near < far)), left, right
