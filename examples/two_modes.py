@@ -23,7 +23,7 @@ def posterior(x):
     return likelihood.sum() + js.Normal(prior_mean, prior_sd).log_prob(x).sum()
 
 
-laws = [js.from_density(posterior, box, max_boxes=most) for most in (64, 65_536)]
+laws = [js.from_density(posterior, box, max_boxes=most) for most in (140, 65_536)]
 draws = laws[-1].sample(key, 20_000)
 chain = js.mcmc.run(key, js.mcmc.random_walk(posterior), [0.0, -1.0], 20_000, chains=1).samples[0]
 
