@@ -22,6 +22,7 @@ from benchmarks import (
     families,
     first_calls,
     nuts,
+    particles,
     posterior,
     scale,
     small,
@@ -30,7 +31,7 @@ from benchmarks.harness import Compiled, N, Row, follows, print_table, save_char
 from jaxsim._core.bits import lane_indices, random_block
 
 SECTIONS = ("float32", "first", "posterior", "float64", "one-core", "limits", "small", "scale")
-SECTIONS += ("boxes", "nuts", "import")
+SECTIONS += ("boxes", "nuts", "particles", "import")
 MOST_IMPORT_SECONDS = 0.3
 
 
@@ -111,6 +112,8 @@ def run_section(section, arguments):
             return boxes.report()
         case "nuts":
             return nuts.report()
+        case "particles":
+            return particles.report()
         case "scale":
             return scale.report()
         case "import":

@@ -33,6 +33,9 @@ from jaxsim.exact._rejection._ratio_of_uniforms import RatioOfUniformsSamples, r
 from jaxsim.exact._rejection._sampler import RejectionTrials, rejection, rejection_trials
 from jaxsim.markov._chain import MarkovChain
 from jaxsim.markov._paths import SamplePath, sample_path
+from jaxsim.particles._filter import Filtered, particle_filter
+from jaxsim.particles._rare import RareEvent, rare_event
+from jaxsim.particles._smc import Tempered, smc
 from jaxsim.random._box_muller import box_muller
 from jaxsim.random._lcg import LCG
 from jaxsim.tuning._tune import Tuned, tune
@@ -51,6 +54,7 @@ __all__ = [
     "Estimate",
     "Exponential",
     "F",
+    "Filtered",
     "Gamma",
     "Geometric",
     "HalfNormal",
@@ -65,6 +69,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "RareEvent",
     "RatioOfUniformsSamples",
     "RejectionSamples",
     "RejectionTrials",
@@ -75,6 +80,7 @@ __all__ = [
     "SamplingWarning",
     "Status",
     "StudentT",
+    "Tempered",
     "Transformed",
     "Truncated",
     "Tuned",
@@ -93,9 +99,11 @@ __all__ = [
     "from_quantile",
     "importance",
     "mcmc",
+    "particle_filter",
     "plot",
     "posterior",
     "random",
+    "rare_event",
     "ratio_of_uniforms",
     "rejection",
     "rejection_trials",
@@ -103,5 +111,6 @@ __all__ = [
     "resample",
     "sample_path",
     "sir",
+    "smc",
     "tune",
 ]

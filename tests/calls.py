@@ -169,4 +169,9 @@ CALLS = {
     "gibbs": lambda key, a: chains(key, gibbs(a), {"x": 1.0, "y": 0.0}),
     "own kernel": lambda key, a: chains(key, Autoregression(a)),
     "diagnostics": diagnose,
+    "smc": lambda key, a: js.smc(key, js.Normal(2.0), target(a), 2000),
+    "rare_event": lambda key, a: js.rare_event(key, abs, js.Normal(), a, 2000),
+    "particle_filter": lambda key, a: js.particle_filter(
+        key, js.Normal(a), js.Normal, js.Normal, DATA, N
+    ),
 }

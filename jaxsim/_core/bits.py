@@ -109,3 +109,13 @@ def fold_in(key: Array, data: ArrayLike) -> Array:
 def split(key: Array, shape: int | tuple[int, ...] = 2) -> Array:
     """Independent typed keys. ``split(key, n)[i]`` is ``fold_in(key, i)``: do not mix the two."""
     return fold_in(key, lane_indices((shape,) if isinstance(shape, int) else shape))
+
+
+def lane_keys(key: Array, shape: tuple[int, ...]) -> Array:
+    """Keys that cost no hash, to use in place of ``key``, which must come from ``fold_in``.
+
+    They differ in their last bits only, which Threefry is built to bear (Salmon and others 2011).
+    """
+    first, second = _key_words(key)
+    words = jnp.broadcast_arrays(first, second + lane_indices(shape))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")

@@ -3,8 +3,11 @@
 import sys
 from typing import Any
 
+# How long one call should take while a progress bar, or Ctrl-C, waits for it.
+SECONDS_PER_CALL = 0.25
 
-def progress_bar(total: int, unit: str, show: bool | None) -> Any:
+
+def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:
     """A tqdm bar. With ``show=None`` it appears after a second, on a terminal or in a notebook."""
     from tqdm.auto import tqdm
 

@@ -4,10 +4,11 @@ Explicit sharding wants an answer from every gather and reshape. So inside the l
 mesh are automatic, and the results get their sharding on the way out.
 """
 
+import contextlib
 from typing import Any
 
 import jax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard, use_abstract_mesh
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, reshard, use_abstract_mesh
 
 from jaxsim._core.arguments import Shape
 
@@ -97,3 +98,21 @@ class Placement:
 
 def _names(cuts: list[Any]) -> set[Any]:
     return set(jax.tree.leaves(cuts))
+
+
+def over_mesh(mesh: Mesh | None, count: int, name: str) -> NamedSharding | None:
+    """For a ``mesh`` argument: a leading axis of this length, spread over all its devices."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+    if count % mesh.size:
+        raise ValueError(f"{name} must be a multiple of the {mesh.size} devices, got {count}")
+    return NamedSharding(automatic(mesh), PartitionSpec(mesh.axis_names))
+
+
+def own_mesh(sharding: NamedSharding | None) -> Any:
+    """A context that hides any mesh the caller has set, whose axes may be explicit."""
+    if sharding is None:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh)

@@ -97,7 +97,7 @@ def sample_path(
     batch = as_batch(chains, n)
     step_key = jax.eval_shape(fold_in, key, 0)  # typed Threefry, whatever the caller's key is
     draw_start = stage("start", _start_sampler(start), step_key)
-    step, position = _stage_step(transition, step_key, draw_start.output)
+    step, position = stage_step(transition, step_key, draw_start.output)
     for leaf in jax.tree.leaves(position):
         check_size((*batch, n, *leaf.shape))
     return _sample_path(key, draw_start, step, n, batch).check()
@@ -114,7 +114,7 @@ def _start_sampler(start: Any) -> Callable[[Array], Any]:
     return lambda _: position
 
 
-def _stage_step(transition: Any, key: Any, start: Any) -> tuple[Staged, Any]:
+def stage_step(transition: Any, key: Any, start: Any, *given: Any) -> tuple[Staged, Any]:
     """One step, and the position it is traced for: the start, in dtypes that hold the draws too."""
     if not callable(transition):
         raise TypeError(
@@ -122,9 +122,9 @@ def _stage_step(transition: Any, key: Any, start: Any) -> tuple[Staged, Any]:
             f"{type(transition).__name__}; for a matrix, use js.MarkovChain(matrix).sample"
         )
 
-    def step(key: Array, position: Any) -> tuple[Any, Array]:
+    def step(key: Array, position: Any, *given: Any) -> tuple[Any, Array]:
         return draw_from(
-            as_distribution(transition(position), "what transition returns"), key, position
+            as_distribution(transition(position, *given), "what transition returns"), key, position
         )
 
     @under_our_settings
@@ -145,7 +145,7 @@ def _stage_step(transition: Any, key: Any, start: Any) -> tuple[Staged, Any]:
 
     # An integer start becomes a float, which may then widen the leaves that depend on it.
     for _ in range(2 * len(jax.tree.leaves(start)) + 2):
-        staged = stage("transition", step, key, start)
+        staged = stage("transition", step, key, start, *given)
         if staged.output[0] == shapes_of(start):
             break
         start = staged.output[0]

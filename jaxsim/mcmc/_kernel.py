@@ -246,14 +246,15 @@ class Stepper(Kernel):
 
 @jax.jit
 def _step(kernel: Stepper, key: Array, position: Any) -> tuple[State, Transition]:
-    metrics = kernel._metrics()
+    moved, tally = step_alone(kernel, key, position, kernel._metrics())
+    return State(moved), Transition(tally.accepted.any(), tally.nan.any())
+
+
+def step_alone(kernel: Stepper, key: Array, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+    """One step of a chain that has no others beside it."""
     noise = kernel._noise(key, jnp.uint32(0), metrics)
-
-    def move(_: Array) -> tuple[State, Transition]:
-        moved, tally = kernel._update(noise, position, metrics)
-        return State(moved), Transition(tally.accepted.any(), tally.nan.any())
-
-    return jax.tree.map(lambda x: x[0], jax.vmap(move, axis_name=CHAINS)(jnp.zeros(1)))
+    move = jax.vmap(lambda _: kernel._update(noise, position, metrics), axis_name=CHAINS)
+    return jax.tree.map(lambda x: x[0], move(jnp.zeros(1)))
 
 
 class Updater(Stepper):

@@ -1,6 +1,5 @@
 """``run``: from a kernel and a start to draws."""
 
-import contextlib
 import functools
 import math
 import time
@@ -12,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
 from jaxsim._core.arguments import MAX_ELEMENTS, as_count, check_size, default_float, is_traced
 from jaxsim._core.bits import check_key, fold_in, split
 from jaxsim._core.leaves import is_float
-from jaxsim._core.progress import progress_bar
+from jaxsim._core.progress import SECONDS_PER_CALL, progress_bar
 from jaxsim._core.status import Fault, Status, spoil
 from jaxsim._programs.entry import entry_point
-from jaxsim._programs.placement import automatic
+from jaxsim._programs.placement import over_mesh, own_mesh
 from jaxsim._programs.staging import shapes_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._mistakes import check_underflow
@@ -39,9 +38,6 @@ RUNAWAY = Fault(
     "the step size grew without limit in warm-up, so the target has no finite integral; return "
     "the log of the density, not the density, and give each parameter a proper prior or a support",
 )
-
-# How long one call should take while a progress bar, or Ctrl-C, waits for it.
-_SECONDS_PER_CALL = 0.25
 
 
 @entry_point
@@ -89,9 +85,9 @@ def run(
     )
     leaves, structure = jax.tree.flatten(point)
     check_size((chains, n, max(leaf.size for leaf in leaves)))
-    plan = _Plan(tuple(leaves), structure, chains, per_chain, _by_chain(mesh, chains))
+    plan = _Plan(tuple(leaves), structure, chains, per_chain, over_mesh(mesh, chains, "chains"))
 
-    with progress_bar(warmup + n * thin, "step", progress) as bar, plan.own_mesh():
+    with progress_bar(warmup + n * thin, "step", progress) as bar, own_mesh(plan.sharding):
         stepper = stepper._bind(point)
         adapts = earlier is None and warmup > 0 and stepper._adapts
         job, done = _begin(stepper, key, init, earlier, np.int32(warmup), plan, adapts)
@@ -107,7 +103,7 @@ def run(
                 done, samples = advance_in_place(stepper, job, done, samples, until, thin)
                 taken = int(done.now) - now
                 bar.update(taken)
-                speed_up = _SECONDS_PER_CALL / (time.perf_counter() - clock)
+                speed_up = SECONDS_PER_CALL / (time.perf_counter() - clock)
                 now, steps = now + taken, math.ceil(taken * min(speed_up, 1000))
         result = _finish(stepper, job, done, samples)
     if n and (missed := stepper._missed(result.samples)):
@@ -126,12 +122,6 @@ class _Plan(NamedTuple):
     chains: int
     per_chain: bool
     sharding: NamedSharding | None
-
-    def own_mesh(self) -> Any:
-        """A context that hides any mesh the caller has set, whose axes may be explicit."""
-        if self.sharding is None:
-            return contextlib.nullcontext()
-        return jax.sharding.use_abstract_mesh(self.sharding.mesh.abstract_mesh)
 
     def place(self, tree: Any) -> Any:
         """Spread leading axes over the mesh. XLA then runs each chain where its data is."""
@@ -166,16 +156,6 @@ def _as_start(init: Any, chains: int | None) -> tuple[Any, Any]:
     if not any(leaf.size for leaf in jax.tree.leaves(point)):
         raise ValueError("init must hold at least one number")
     return init, point
-
-
-def _by_chain(mesh: Mesh | None, chains: int) -> NamedSharding | None:
-    if mesh is None:
-        return None
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    if chains % mesh.size:
-        raise ValueError(f"chains must be a multiple of the {mesh.size} devices, got {chains}")
-    return NamedSharding(automatic(mesh), PartitionSpec(mesh.axis_names))
 
 
 def _starts(key: Array, init: Any, plan: _Plan) -> Any:

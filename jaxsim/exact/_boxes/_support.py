@@ -12,7 +12,7 @@ from jaxsim._core.arguments import as_interval, as_numbers, default_float, is_tr
 from jaxsim._core.host import namespace
 
 MOST_COORDINATES = 5
-OTHER_METHODS = "use js.mcmc"
+OTHER_METHODS = "use js.mcmc or js.smc"
 
 
 class Layout(NamedTuple):

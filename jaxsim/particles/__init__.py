@@ -1,0 +1,1 @@
+"""Clouds of weighted points: tempering, rare events and filtering, on one loop."""

@@ -1,0 +1,265 @@
+"""From a law that can be drawn to a target, through stages that a level sets."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding
+
+from jaxsim._core.arguments import as_count, check_size
+from jaxsim._core.bits import check_key, fold_in, split
+from jaxsim._core.space import Space
+from jaxsim._core.status import Fault, Status
+from jaxsim._programs.placement import over_mesh, own_mesh
+from jaxsim._programs.staging import Staged
+from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._components import has_discrete_draws
+from jaxsim.distributions._targets import as_log_density, point_of
+from jaxsim.estimate._importance import posterior
+from jaxsim.estimate._log_weights import MAX_WEIGHTS
+from jaxsim.particles._loop import Cloud, Scheme, run, without_gradient
+from jaxsim.particles._moves import Blend, Fit, Move, Particle, by_kernel
+
+# Enough that their spread gives an error bar within an eighth.
+ISLANDS = 32
+MOST_STAGES = 500
+
+# A stage goes on until its best particles, from which later stages descend, keep this little
+# memory of being so, and all but this share of the particles have moved twice.
+_LEAST_MEMORY, _MOST_IDLE = 0.1, 0.02
+# Or until it has taken so many steps for each coordinate, and for ten more.
+_STEPS_PER_COORDINATE = 10
+_UNMIXED = 0.8
+# The error bar is a t interval over the islands, which fails if a few have all the mass.
+_LEAST_ISLANDS = 6
+
+INVALID_DRAWS = Fault(
+    "invalid_draws", "the first law gave draws that are NaN or that it calls impossible; check it"
+)
+NAN_SCORE = Fault(
+    "nan_score",
+    "the function is NaN, or the log likelihood +inf, at some of the first draws; check its "
+    "domain, and return -inf where the likelihood is 0",
+)
+TOO_MANY_STAGES = Fault(
+    "too_many_stages",
+    f"{MOST_STAGES} stages reached only the level {{level:.6g}}; start from a law that is nearer",
+)
+
+
+class Memo(NamedTuple):
+    level: Array
+    scales: Array
+    nans: Array
+    # By stage:
+    levels: Array
+    acceptance: Array
+    steps: Array
+    memory: Array
+
+
+class _Mixing(NamedTuple):
+    steps: Array
+    points: Particle
+    scales: Array
+    moves: Array  # of each particle
+    nans: Array
+    memory: Array
+
+
+class Bridge(Scheme):
+    """The target at a level is the prior times ``exp(tilt(level, score))``."""
+
+    log_prior: Staged
+    score: Staged
+    first: Any  # level
+    last: Any
+    space: Any = None
+    mover: Any = None
+    sharding: NamedSharding | None = eqx.field(static=True, default=None)
+
+    @abc.abstractmethod
+    def tilt(self, level: Array, score: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def next_level(self, level: Array, scores: Array) -> tuple[Array, Array]:
+        """And the log of each weight's factor on the way there."""
+
+    @abc.abstractmethod
+    def died(self) -> Fault:
+        """What it means if no particle is left."""
+
+    def checked(self, score: Array) -> Array:
+        """With NaN for any value that has no meaning."""
+        return score
+
+    def at(self, coordinates: Array) -> Particle:
+        position, log_jacobian = self.space.position(coordinates)
+        log_prior = jnp.where(
+            log_jacobian > -jnp.inf, self.log_prior(position) + log_jacobian, -jnp.inf
+        )
+        score = jnp.where(log_prior > -jnp.inf, self.checked(self.score(position)), -jnp.inf)
+        return Particle(coordinates, *(x.astype(coordinates.dtype) for x in (log_prior, score)))
+
+    def log_target(self, level: Array, points: Particle) -> Array:
+        return points.log_prior + self.tilt(level, points.score)
+
+    def place(self, tree: Any) -> Any:
+        return tree if self.sharding is None else lax.with_sharding_constraint(tree, self.sharding)
+
+    def goes_on(self, cloud: Cloud) -> Array:
+        is_alive = (cloud.gains.sum(axis=0) > -jnp.inf).any() & ~jnp.isnan(cloud.points.score).any()
+        return (cloud.memo.level < self.last) & is_alive
+
+    def weigh(self, cloud: Cloud) -> tuple[Array, Memo]:
+        is_alive = (cloud.gains.sum(axis=0) > -jnp.inf)[:, None]
+        level, factors = self.next_level(
+            cloud.memo.level, jnp.where(is_alive, cloud.points.score, -jnp.inf)
+        )
+        return factors, cloud.memo._replace(level=level)
+
+    def look(self, cloud: Cloud) -> tuple[bool, Memo]:
+        return True, cloud.memo
+
+    def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Particle, Memo]:
+        memo, shape = cloud.memo, parents.shape
+        halves = jax.tree.map(lambda x: x.reshape(2, -1, *x.shape[2:]), cloud.points)
+        fits = jax.vmap(Fit.of)(halves.coordinates[::-1])
+        high = jnp.quantile(
+            halves.score.ravel()[:: max(1, parents.size // 256)], 0.9, method="lower"
+        )
+        was_high, most = halves.score > high, _STEPS_PER_COORDINATE * (self.space.size + 10)
+        step = jax.vmap(self.mover.step, (0, None, None, 0, 0, None))
+
+        def take_step(old: _Mixing) -> _Mixing:
+            keys = split(fold_in(key, old.steps))
+            points, outcome = step(keys, self, memo.level, old.points, fits, old.scales)
+            # A scale that makes no difference must not drift far off.
+            scales = jnp.clip(old.scales + outcome.misses.mean(axis=0), -12, 1)
+            moves, nans = old.moves + outcome.has_moved, old.nans + outcome.nans.sum()
+            memory = jnp.fmax(_correlation(was_high, points.score > high), (moves == 0).mean())
+            return _Mixing(old.steps + 1, points, scales, moves, nans, memory.astype(scales.dtype))
+
+        def is_unmixed(now: _Mixing) -> Array:
+            is_stale = (now.memory > _LEAST_MEMORY) | ((now.moves < 2).mean() > _MOST_IDLE)
+            return is_stale & (now.steps < most)
+
+        moves, one = jnp.zeros(halves.score.shape, np.int32), jnp.ones_like(memo.level)
+        start = _Mixing(jnp.zeros((), np.int32), halves, memo.scales, moves, memo.nans, one)
+        steps, halves, scales, moves, nans, memory = lax.while_loop(is_unmixed, take_step, start)
+        row = memo.level, moves.mean(dtype=one.dtype) / steps, steps, memory
+        rows = (old.at[cloud.stage].set(new) for old, new in zip(memo[3:], row, strict=True))
+        points = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[2:]), halves)
+        return self.place(points), Memo(memo.level, scales, nans, *rows)
+
+
+def _correlation(a: Array, b: Array) -> Array:
+    """Of two events; NaN if the first is certain or impossible."""
+    p = a.mean()
+    return ((a & b).mean() - p * b.mean()) / (p * (1 - p))
+
+
+class Crossing(eqx.Module):
+    """The end of a run."""
+
+    positions: Any  # with leading axes (islands, particles)
+    log_masses: Array  # of the islands
+    memo: Memo
+    status: Status
+
+    @property
+    def shares(self) -> Array:
+        return jax.nn.softmax(self.log_masses)
+
+    def log_mass(self) -> tuple[Array, Array]:
+        """The log of the islands' mean, and its standard error."""
+        spread = ((self.shares - 1 / ISLANDS) ** 2).sum() * (ISLANDS / (ISLANDS - 1))
+        return jax.nn.logsumexp(self.log_masses) - np.log(ISLANDS).item(), jnp.sqrt(spread)
+
+    def by_stage(self, rows: Array) -> Array:
+        """Without the stages that were not needed, if that is known."""
+        steps = self.memo.steps
+        return rows if isinstance(steps, jax.core.Tracer) or steps.ndim > 1 else rows[steps > 0]
+
+    def doubts(self) -> list[str]:
+        doubts = []
+        if (np.asarray(self.memo.memory) > _UNMIXED).any():
+            doubts.append(
+                "the moves did not mix: at some stage the particles stayed where they were, so "
+                "they may miss mass that the error bar cannot show; try kernel=js.mcmc.nuts, or a "
+                "kernel of your own"
+            )
+        if (worth := np.min(1 / np.square(self.shares).sum(axis=-1))) < _LEAST_ISLANDS:
+            doubts.append(
+                f"the {ISLANDS} islands of particles disagree so much that they are worth only "
+                f"{worth:.1f}, too few for an error bar; raise n"
+            )
+        if count := int(np.sum(np.asarray(self.memo.nans), dtype=np.int64)):
+            doubts.append(f"{count:,} proposals met a NaN, so the result leaves those points out")
+        return doubts
+
+
+def cross(
+    key: Array,
+    make: Callable[[Staged], Bridge],
+    prior: Distribution,
+    n: int,
+    kernel: Any,
+    mesh: Mesh | None,
+    progress: bool | None,
+) -> Crossing:
+    """``make`` takes the staged prior."""
+    check_key(key)
+    size = -(-as_count("n", n, minimum=2 * ISLANDS, maximum=MAX_WEIGHTS) // ISLANDS)
+    point = point_of(prior)
+    bridge = make(as_log_density(prior, point, "prior"))
+    space = Space(point, None if has_discrete_draws(prior) else prior._constraint())
+    check_size((ISLANDS, size, space.size))
+    mover: Move = Blend()
+    if kernel is not None:
+
+        def target_at(level: Any) -> Any:
+            return posterior(prior, lambda x: bridge.tilt(level, bridge.score(x)))
+
+        mover, space = by_kernel(kernel, target_at, point, space)
+    sharding = over_mesh(mesh, ISLANDS, "the number of islands")
+    bridge = dataclasses.replace(bridge, space=space, mover=mover, sharding=sharding)
+    bridge, prior = without_gradient((bridge, prior))
+    with own_mesh(sharding):
+        cloud, status = _start(key, bridge, prior, size)
+        status.raise_if_failed()
+        return _finish(bridge, run(fold_in(key, 0), bridge, cloud, None, progress), status)
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[Cloud, Status]:
+    draws, dtype = bridge.place(prior.sample(fold_in(key, 1), (ISLANDS, size))), bridge.space.dtype
+    points = jax.vmap(jax.vmap(lambda x: bridge.at(bridge.space.coordinates(x))))(draws)
+    checks = {
+        INVALID_DRAWS: ~(points.log_prior > -jnp.inf).all(),
+        NAN_SCORE: jnp.isnan(points.score).any(),
+    }
+    blank, zero = jnp.full(MOST_STAGES, jnp.nan, dtype), jnp.zeros((), int)
+    steps = jnp.zeros(MOST_STAGES, np.int32)
+    memo = Memo(bridge.first.astype(dtype), jnp.zeros(2, dtype), zero, blank, blank, steps, blank)
+    return Cloud.start(points, memo, MOST_STAGES, dtype), Status.first(checks)
+
+
+@jax.jit
+def _finish(bridge: Bridge, cloud: Cloud, status: Status) -> Crossing:
+    log_masses, level = cloud.gains.sum(axis=0), cloud.memo.level
+    checks = {
+        bridge.died(): ~(log_masses > -jnp.inf).any(),
+        TOO_MANY_STAGES: ~(level >= bridge.last),
+    }
+    positions = jax.vmap(jax.vmap(lambda u: bridge.space.position(u)[0]))(cloud.points.coordinates)
+    return Crossing(
+        positions, log_masses, cloud.memo, status.then(Status.first(checks, level=level))
+    )

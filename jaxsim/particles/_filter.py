@@ -1,0 +1,240 @@
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993)."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._core.arguments import (
+    as_count,
+    as_numbers,
+    check_size,
+    common_float,
+    is_traced,
+    require,
+)
+from jaxsim._core.bits import check_key, example_key, fold_in, lane_keys
+from jaxsim._core.settings import under_our_settings
+from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._programs.entry import entry_point, entry_points
+from jaxsim._programs.staging import Staged, point_in, stage
+from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._targets import as_distribution, point_of
+from jaxsim.estimate._log_weights import MAX_WEIGHTS
+from jaxsim.estimate._resample import draw_indices
+from jaxsim.markov._paths import stage_step
+from jaxsim.mcmc._positions import cast_like, is_finite, is_number_list
+from jaxsim.particles._loop import Cloud, Scheme, run, without_gradient
+
+ALL_WEIGHTS_ZERO = Fault(
+    "all_weights_zero",
+    "every particle has weight zero at time index {time}: none could have given that observation; "
+    "check it, widen the observation law, or raise n",
+)
+NAN_WEIGHT = Fault(
+    "nan_weight",
+    "the observation's log density is NaN or +inf at time index {time}; check the parameters of "
+    "that law, and note that only a law of independent entries can skip some of them",
+)
+INVALID_STATE = Fault(
+    "invalid_state",
+    "the law of the state at time index {time} has invalid parameters, or its draws overflow",
+)
+
+# Resample once the particles are worth less than this share of their number.
+_LEAST_SHARE = 0.5
+# With fewer effective particles than this, a mean is not worth its name.
+_LEAST_ESS = 5
+
+_TIME = jax.ShapeDtypeStruct((), np.int32)
+
+
+@entry_points
+class Filtered(Result):
+    """What ``particle_filter`` returns. ``mean``, ``variance`` and ``ess`` start with a time axis.
+
+    ``paths``, if asked for, has leading axes (n, time).
+
+    >>> js.particle_filter(key, js.Normal(), js.Normal, js.Normal, [0.5, 1.0], 1000).mean.shape
+    (2,)
+    """
+
+    log_likelihood: Array
+    mean: Any
+    variance: Any
+    ess: Array
+    paths: Any
+    status: Status
+
+    def _doubts(self) -> list[str]:
+        least = np.asarray(self.ess).reshape(-1, self.ess.shape[-1]).min(axis=0)
+        if least.min() >= _LEAST_ESS:
+            return []
+        return [
+            f"at time index {least.argmin()} the particles are worth {least.min():.2g} draws, "
+            "so the filter may have lost the state; check that observation, or raise n"
+        ]
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Filtered(traced)"
+        return f"Filtered(log_likelihood={self.log_likelihood!s}, status={self.status})"
+
+
+class _Filter(Scheme):
+    """Its memo holds what has been recorded at each time, and whether all has been valid."""
+
+    draw: Staged  # (key, state, time) -> (state, is_valid)
+    log_density: Staged  # (state, time, observation) -> log density
+    data: Any
+    keeps_paths: bool = eqx.field(static=True)
+
+    def goes_on(self, cloud: Cloud) -> Array:
+        last_gain = cloud.gains[jnp.maximum(cloud.stage - 1, 0), 0]
+        return cloud.memo["is_valid"] & jnp.isfinite(last_gain)
+
+    def weigh(self, cloud: Cloud) -> tuple[Array, Any]:
+        seen = jax.tree.map(lambda x: x[cloud.stage], self.data)
+        weigh = jax.vmap(jax.vmap(lambda x: self.log_density(x, cloud.stage, seen)))
+        return weigh(cloud.points), cloud.memo
+
+    def look(self, cloud: Cloud) -> tuple[Array, Any]:
+        weights, states = jnp.exp(cloud.log_weights[0]), jax.tree.map(lambda x: x[0], cloud.points)
+
+        def average(x: Array) -> Array:
+            return (x.T * weights).mean(axis=-1).T
+
+        # Measured from one particle, so that a large offset costs no digits.
+        mean = jax.tree.map(lambda x: x[0] + average(x - 1.0 * x[0]), states)
+        variance = jax.tree.map(lambda x, centre: average((x - centre) ** 2), states, mean)
+        row = {"mean": mean, "variance": variance, "ess": len(weights) / average(weights)}
+        if self.keeps_paths:
+            row["states"] = states
+        return row["ess"] < _LEAST_SHARE * len(weights), _recorded(cloud, row)
+
+    def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Any, Any]:
+        time = jnp.minimum(cloud.stage + 1, len(cloud.gains) - 1)
+        draw = jax.vmap(jax.vmap(lambda key, x: self.draw(key, x, time)))
+        points, is_valid = draw(lane_keys(key, parents.shape), cloud.points)
+        memo = _recorded(cloud, {"parents": parents[0]} if self.keeps_paths else {})
+        return points, memo | {"is_valid": is_valid.all() | (time == cloud.stage)}
+
+
+def _recorded(cloud: Cloud, row: dict[str, Any]) -> dict[str, Any]:
+    def write(rows: Array, x: Array) -> Array:
+        return rows.at[cloud.stage].set(x.astype(rows.dtype))
+
+    return cloud.memo | {name: jax.tree.map(write, cloud.memo[name], x) for name, x in row.items()}
+
+
+@entry_point
+def particle_filter(
+    key: Array,
+    initial: Any,
+    transition: Callable[..., Any],
+    observation: Callable[..., Any],
+    data: Any,
+    n: int,
+    *,
+    paths: bool = False,
+    progress: bool | None = None,
+) -> Filtered:
+    """Track a hidden state with ``n`` particles, and estimate the likelihood of ``data``.
+
+    ``initial`` is the law of the state at time 0. ``transition(state)`` is that of the next state,
+    and ``observation(state)`` that of ``data[t]``. Either may take the time as a second argument:
+    that of the state being drawn, or observed. An observation that is NaN is skipped.
+
+    The exponential of ``log_likelihood`` is unbiased. ``paths`` also keeps n whole histories.
+
+    >>> data = jnp.array([0.5, jnp.nan, 2.0])
+    >>> result = js.particle_filter(key, js.Normal(), js.Normal, js.Normal, data, 100_000)
+    >>> print(f"{result.mean[2]:.1f} {result.variance[2]:.1f}")
+    1.5 0.7
+    """
+    check_key(key)
+    n, initial = (
+        as_count("n", n, minimum=1, maximum=MAX_WEIGHTS),
+        as_distribution(initial, "initial"),
+    )
+    data = jax.tree.map(lambda x: jnp.asarray(as_numbers("data", x)), data, is_leaf=is_number_list)
+    lengths = {x.shape[:1] for x in jax.tree.leaves(data)}
+    require(
+        len(lengths) == 1 and not lengths & {(), (0,)},
+        "data must have one leading axis of time, which is not empty",
+    )
+    ((length,),) = lengths
+    draw, state = stage_step(
+        _timed("transition", transition), example_key(), point_of(initial), _TIME
+    )
+    check_size((length if paths else 1, n, max(x.size for x in jax.tree.leaves(state))))
+    law_at = _timed("observation", observation)
+
+    def log_density(x: Any, time: Array, seen: Any) -> Array:
+        return _log_density(as_distribution(law_at(x, time), "what observation returns"), seen)
+
+    staged = stage("observation", log_density, state, _TIME, point_in(data, 1))
+    scheme, initial = without_gradient((_Filter(draw, staged, data, paths), initial))
+    cloud = run(fold_in(key, 0), scheme, _start(key, scheme, initial, n), length, progress)
+    return _finish(key, cloud).check()
+
+
+def _timed(name: str, function: Any) -> Callable[[Any, Array], Any]:
+    if not callable(function) or isinstance(function, Distribution):
+        raise TypeError(f"{name} must be a function, such as lambda x: js.Normal(x, 1)")
+    parameters = inspect.signature(function).parameters.values()
+    needed = [x for x in parameters if x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD]
+    return function if len(needed) > 1 else lambda state, _: function(state)
+
+
+@under_our_settings
+def _log_density(law: Distribution, seen: Any) -> Array:
+    shapes = [jax.tree.map(jnp.shape, x) for x in (point_of(law), seen)]
+    # One law for a number also serves for several independent readings.
+    require(
+        shapes[0] in (shapes[1], ()),
+        f"observation is a law of shape {shapes[0]}, but data[t] has shape {shapes[1]}",
+    )
+    terms, gaps = law.log_prob(seen), [jnp.isnan(x) for x in jax.tree.leaves(seen)]
+    is_missing = jnp.array([x.reshape(*terms.shape, -1).all(axis=-1) for x in gaps]).all(axis=0)
+    return jnp.where(is_missing, 0, terms).sum()
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _start(key: Array, scheme: _Filter, initial: Distribution, n: int) -> Cloud:
+    state, length = scheme.draw.output[0], len(jax.tree.leaves(scheme.data)[0])
+    points, dtype = cast_like(initial.sample(fold_in(key, 1), (1, n)), state), common_float(state)
+    moments = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), dtype), state)
+    memo = {"mean": moments, "variance": moments, "ess": jnp.zeros(length, dtype)}
+    if scheme.keeps_paths:
+        memo["states"] = jax.tree.map(lambda x: jnp.zeros((length, n, *x.shape), x.dtype), state)
+        memo["parents"] = jnp.zeros((length, n), np.int32)
+    memo["is_valid"] = is_finite(points) & jnp.all(initial._is_valid())
+    return Cloud.start(points, memo, length, dtype)
+
+
+@jax.jit
+def _finish(key: Array, cloud: Cloud) -> Filtered:
+    memo, total, paths = cloud.memo, cloud.gains.sum(), None
+    checks = {ALL_WEIGHTS_ZERO: total == -jnp.inf, NAN_WEIGHT: ~(total < jnp.inf)}
+    status = Status.first(
+        checks | {INVALID_STATE: ~memo["is_valid"]}, time=cloud.stage - ~jnp.isfinite(total)
+    )
+    if "states" in memo:
+
+        def back(children: Array, row: Any) -> tuple[Array, Any]:
+            parents = row[0][children]
+            return parents, jax.tree.map(lambda x: x[parents], row[1])
+
+        weights = cloud.log_weights[0]
+        last = draw_indices(fold_in(key, 2), weights, len(weights), "multinomial")[0]
+        paths = lax.scan(back, last, (memo["parents"], memo["states"]), reverse=True)[1]
+        paths = jax.tree.map(lambda x: x.swapaxes(0, 1), paths)
+    figures = spoil((total, memo["mean"], memo["variance"], memo["ess"], paths), status.ok)
+    return Filtered(*figures, status)  # type: ignore[call-arg]

@@ -1,0 +1,115 @@
+"""The one loop: reweight, resample, move (Del Moral, Doucet and Jasra 2006).
+
+The particles live on islands, each of which resamples among its own. An island's mass is then an
+unbiased estimate of the whole, whatever the others do.
+"""
+
+import abc
+import math
+import time
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._core.arguments import is_traced
+from jaxsim._core.bits import fold_in, split
+from jaxsim._core.progress import SECONDS_PER_CALL, progress_bar
+from jaxsim._core.vectors import take
+from jaxsim.estimate._resample import draw_indices
+from jaxsim.exact._rejection._accept import refuse_gradient
+
+_NO_GRADIENT = (
+    "a particle method cannot be differentiated: a gradient that ignored its resampling would be "
+    "biased; use js.importance, or jax.lax.stop_gradient on the parameters"
+)
+
+
+class Cloud(NamedTuple):
+    stage: Array
+    points: Any  # with leading axes (islands, particles)
+    log_weights: Array  # whose exponentials have the mean 1 on each island
+    gains: Array  # by stage and island, the log of the factor by which its mass changed
+    memo: Any  # the scheme's own
+
+    @classmethod
+    def start(cls, points: Any, memo: Any, most_stages: int, dtype: np.dtype) -> "Cloud":
+        shape = jax.tree.leaves(points)[0].shape[:2]
+        gains = jnp.zeros((most_stages, shape[0]), dtype)
+        return cls(jnp.zeros((), np.int32), points, jnp.zeros(shape, dtype), gains, memo)
+
+
+class Scheme(eqx.Module):
+    """What a front tells the loop."""
+
+    @abc.abstractmethod
+    def goes_on(self, cloud: Cloud) -> Array: ...
+
+    @abc.abstractmethod
+    def weigh(self, cloud: Cloud) -> tuple[Array, Any]:
+        """The log of a factor for each weight, and the memo."""
+
+    @abc.abstractmethod
+    def look(self, cloud: Cloud) -> tuple[Any, Any]:
+        """Whether to resample the weighted cloud, and the memo."""
+
+    @abc.abstractmethod
+    def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Any, Any]:
+        """The new points, and the memo."""
+
+
+def without_gradient(scheme: Any) -> Any:
+    return refuse_gradient(scheme, _NO_GRADIENT) if is_traced(scheme) else scheme
+
+
+def run(
+    key: Array, scheme: Scheme, cloud: Cloud, total: int | None, progress: bool | None
+) -> Cloud:
+    """To the end, of ``total`` stages if that is known. An eager run pauses to show progress."""
+    most = len(cloud.gains)
+    if is_traced((key, scheme, cloud)) or jax.process_count() > 1:
+        return _advance(key, scheme, cloud, np.int32(most))[0]
+    with progress_bar(total, "stage", progress) as bar:
+        now, stages, goes_on = 0, 1, True
+        while goes_on and now < most:
+            clock = time.perf_counter()
+            cloud, flag = _advance(key, scheme, cloud, np.int32(min(now + stages, most)))
+            goes_on, taken = bool(flag), int(cloud.stage) - now
+            bar.update(taken)
+            speed_up = SECONDS_PER_CALL / (time.perf_counter() - clock)
+            now, stages = now + taken, math.ceil(taken * min(speed_up, 1000))
+    return cloud
+
+
+@jax.jit
+def _advance(key: Array, scheme: Scheme, cloud: Cloud, until: Array) -> tuple[Cloud, Array]:
+    def step(cloud: Cloud) -> Cloud:
+        resample_key, move_key = split(fold_in(key, cloud.stage))
+        factors, memo = scheme.weigh(cloud)
+        log_weights = cloud.log_weights + factors.astype(cloud.log_weights.dtype)
+        peak = log_weights.max(axis=1, keepdims=True)
+        gain = peak + jnp.log(jnp.exp(log_weights - peak).mean(axis=1, keepdims=True))
+        # An island that has died goes on with no mass.
+        gain = jnp.where(peak == -jnp.inf, peak, gain)
+        log_weights = jnp.where(peak == -jnp.inf, 0, log_weights - gain)
+        gains = cloud.gains.at[cloud.stage].set(gain[:, 0])
+        cloud = Cloud(cloud.stage, cloud.points, log_weights, gains, memo)
+        resamples, memo = scheme.look(cloud)
+
+        def resampled() -> tuple[Any, Array, Array]:
+            draw = jax.vmap(lambda key, x: draw_indices(key, x, len(x), "systematic")[0])
+            parents = jnp.maximum(draw(split(resample_key, len(log_weights)), log_weights), 0)
+            points = jax.tree.map(lambda x: jax.vmap(take)(x, parents), cloud.points)
+            return points, jnp.zeros_like(log_weights), parents
+
+        same = cloud.points, log_weights, lax.broadcasted_iota(np.int32, log_weights.shape, 1)
+        points, log_weights, parents = lax.cond(resamples, resampled, lambda: same)
+        cloud = Cloud(cloud.stage, points, log_weights, gains, memo)
+        points, memo = scheme.move(move_key, cloud, parents)
+        return Cloud(cloud.stage + 1, points, log_weights, gains, memo)
+
+    cloud = lax.while_loop(lambda cloud: (cloud.stage < until) & scheme.goes_on(cloud), step, cloud)
+    return cloud, scheme.goes_on(cloud)

@@ -1,0 +1,119 @@
+"""The chance of a rare event, as a product of likelier ones (Au and Beck 2001)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxsim._core.arguments import REAL, as_parameter, common_float, require
+from jaxsim._core.estimate import Estimate
+from jaxsim._core.status import Fault, Status, spoil
+from jaxsim._programs.entry import entry_point, entry_points
+from jaxsim._programs.staging import stage
+from jaxsim.distributions._targets import as_distribution, point_of
+from jaxsim.particles._bridge import ISLANDS, Bridge, Crossing, cross
+
+NO_RISE = Fault(
+    "no_rise",
+    "no particle got above f = {level:.6g}: the event is impossible, or f is flat there; f must "
+    "measure how near the event is, and not only whether it has happened",
+)
+UNDERFLOW = Fault("underflow", "the chance, about exp({log:.4g}), is below the floats; turn on x64")
+
+# The share of the particles that each level keeps.
+_SHARE = 0.4
+
+
+class _Splitting(Bridge):
+    def tilt(self, level: Array, score: Array) -> Array:
+        return jnp.where(score > level, 0.0, -jnp.inf)
+
+    def died(self) -> Fault:
+        return NO_RISE
+
+    def next_level(self, level: Array, scores: Array) -> tuple[Array, Array]:
+        some = scores.ravel()[:: max(1, scores.size // 1024)]
+        cut = jnp.quantile(jnp.where(some > level, some, -jnp.inf), 1 - _SHARE, method="lower")
+        # With ties, all above the cut may be far fewer than its share. Then the cut itself stays.
+        below = jnp.where(scores < cut, scores, -jnp.inf).max()
+        is_steep = ((scores > cut).mean() < _SHARE / 2) & (below > level)
+        least = jnp.where(scores > level, scores, jnp.inf).min()
+        new = jnp.minimum(jnp.where(is_steep, below, jnp.maximum(cut, least)), self.last)
+        return new.astype(level.dtype), self.tilt(new, scores)
+
+
+@entry_points
+class RareEvent(Estimate):
+    """The ``Estimate`` that ``rare_event`` returns, with the ``levels`` that it passed.
+
+    >>> print(js.rare_event(key, lambda x: x, js.Normal(), 4.0, 10_000).levels[-1])
+    4.0
+    """
+
+    _crossing: Crossing = eqx.field(kw_only=True)
+
+    @property
+    def levels(self) -> Array:
+        """The level of f at each stage. Under ``jit`` it is padded with NaN."""
+        return self._crossing.by_stage(self._crossing.memo.levels)
+
+    def _doubts(self) -> list[str]:
+        return self._crossing.doubts()
+
+    __repr__ = Estimate.__repr__
+
+
+@entry_point
+def rare_event(
+    key: Array,
+    f: Callable[[Any], Any],
+    dist: Any,
+    threshold: ArrayLike,
+    n: int,
+    *,
+    kernel: Callable[[Any], Any] | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> RareEvent:
+    """Estimate ``P(f(X) > threshold)`` for X from ``dist``, with ``n`` particles.
+
+    A level rises to the threshold in stages, each of which keeps the particles above it. So ``f``
+    should grow as the event comes nearer. ``kernel`` and ``mesh`` are as for ``smc``.
+
+    >>> estimate = js.rare_event(key, jnp.sum, js.Normal(jnp.zeros(4)), 12.0, 100_000)
+    >>> print(f"{jnp.log10(estimate.value):.0f}")  # 6 standard deviations
+    -9
+    """
+    dist = as_distribution(dist, "dist")
+    point = point_of(dist)
+
+    def as_float(x: Any) -> Array:
+        value = jnp.asarray(f(x))
+        require(value.size == 1, f"f must return one number, not shape {value.shape}")
+        return value.reshape(()).astype(common_float(point))
+
+    score = stage("f", as_float if callable(f) else f, point)
+    last = as_parameter("threshold", threshold, REAL, score.output.dtype)
+    require(last.ndim == 0, "threshold must be one number; use jax.vmap for several")
+    first = np.full((), -np.inf, last.dtype)
+    crossing = cross(
+        key, lambda x: _Splitting(x, score, first, last), dist, n, kernel, mesh, progress
+    )
+    return _estimate(crossing).check()
+
+
+@jax.jit
+def _estimate(crossing: Crossing) -> RareEvent:
+    log, relative = crossing.log_mass()
+    value = jnp.exp(log)
+    # With room left for its error.
+    is_lost = log < np.log(1e3 * jnp.finfo(log.dtype).tiny).item()
+    status = crossing.status.then(Status.first({UNDERFLOW: is_lost}, log=log))
+    value, error = spoil((value, value * relative), status.ok)
+    return RareEvent(value, error, status, ISLANDS - 1, _crossing=crossing)

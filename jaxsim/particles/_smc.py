@@ -1,0 +1,185 @@
+"""Tempering from a prior to its posterior."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxsim._core.arguments import is_traced, working_dtype
+from jaxsim._core.bits import fold_in
+from jaxsim._core.estimate import Estimate
+from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._programs.entry import entry_point, entry_points
+from jaxsim._programs.precision import spacing_at
+from jaxsim._programs.slips import sum_of_logs
+from jaxsim._programs.staging import Staged, point_in
+from jaxsim.distributions._mistakes import check_underflow, rounding_doubts
+from jaxsim.distributions._targets import as_distribution, as_log_density, point_of
+from jaxsim.estimate._columns import as_integrand
+from jaxsim.estimate._resample import draw_indices, shuffle
+from jaxsim.mcmc._chains import NOT_FINITE
+from jaxsim.mcmc._positions import is_finite
+from jaxsim.particles._bridge import ISLANDS, Bridge, Crossing, cross
+
+NO_LIKELIHOOD = Fault(
+    "zero_likelihood",
+    "the log likelihood is -inf at every draw from the prior; add logs in place of taking the log "
+    "of a product, narrow the prior, or raise n",
+)
+
+# Each rise in the temperature leaves the particles worth this share of their number.
+_SHARE = 0.7
+# The rise is sought among powers of two, down to this one.
+_LEAST_POWER, _HALVINGS = -120, 14
+
+
+class _Tempering(Bridge):
+    def tilt(self, level: Array, score: Array) -> Array:
+        return level * score
+
+    def checked(self, score: Array) -> Array:
+        return jnp.where(score == jnp.inf, jnp.nan, score)
+
+    def died(self) -> Fault:
+        return NO_LIKELIHOOD
+
+    def next_level(self, level: Array, scores: Array) -> tuple[Array, Array]:
+        falls, wanted = scores - scores.max(), _SHARE * (scores > -jnp.inf).sum()
+
+        def halve(_: Any, ends: Array) -> Array:
+            weights = jnp.exp(jnp.exp2(ends.mean()) * falls)
+            is_gentle = weights.sum() ** 2 >= wanted * (weights * weights).sum()
+            return ends.at[jnp.where(is_gentle, 0, 1)].set(ends.mean())
+
+        power = lax.fori_loop(0, _HALVINGS, halve, jnp.array([_LEAST_POWER, 1], level.dtype))[0]
+        rise = jnp.maximum(jnp.exp2(power), 2 * jnp.finfo(level.dtype).eps * level)
+        new = jnp.minimum(level + rise, 1)
+        return new, (new - level) * scores
+
+
+@entry_points
+class Tempered(Result):
+    """What ``smc`` returns: ``samples`` from the posterior, and its ``log_normalizer``.
+
+    The samples are not independent, so take means with ``expectation``.
+
+    >>> result = js.smc(key, js.Normal(), lambda x: -50 * (x - 1) ** 2, 10_000)
+    >>> print(result.samples.shape, result.temperatures[-1])
+    (10000,) 1.0
+    """
+
+    samples: Any
+    log_normalizer: Estimate
+    status: Status
+    _crossing: Crossing
+    _spacing: Array
+
+    @property
+    def temperatures(self) -> Array:
+        """The power of the likelihood at each stage. Under ``jit`` it is padded with NaN."""
+        return self._crossing.by_stage(self._crossing.memo.levels)
+
+    @property
+    def acceptance_rates(self) -> Array:
+        """The share of moves that were taken at each stage."""
+        return self._crossing.by_stage(self._crossing.memo.acceptance)
+
+    @property
+    def n_moves(self) -> Array:
+        """The moves that each particle tried at each stage."""
+        return self._crossing.by_stage(self._crossing.memo.steps)
+
+    def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Estimate:
+        """The posterior mean of ``f``, with a standard error from the spread between islands."""
+        if self.status.code.ndim:
+            raise ValueError("this result came out of jax.vmap; call expectation inside the vmap")
+        return _expectation(as_integrand("f", f, point_in(self.samples, 1)), self._crossing).check()
+
+    def _doubts(self) -> list[str]:
+        return self._crossing.doubts() + rounding_doubts(self._spacing)
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Tempered(traced)"
+        return f"Tempered(log_normalizer={self.log_normalizer}, status={self.status})"
+
+
+@entry_point
+def smc(
+    key: Array,
+    prior: Any,
+    log_likelihood: Callable[[Any], Any],
+    n: int,
+    *,
+    kernel: Callable[[Any], Any] | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Tempered:
+    """Draws from a posterior and its evidence, by sequential Monte Carlo with ``n`` particles.
+
+    The particles start from ``prior``, and the likelihood is raised to powers that climb to 1.
+    ``log_likelihood`` maps one point to a number, or to a term for each observation.
+
+    ``kernel`` replaces the default move. It is a function from a target to a kernel, such as
+    ``js.mcmc.nuts``. ``mesh`` spreads the particles over its devices.
+
+    >>> result = js.smc(key, js.Normal(), lambda x: js.Normal(x, 0.1).log_prob(1.0), 100_000)
+    >>> print(f"{result.log_normalizer.value:.1f} {result.expectation().value:.2f}")
+    -1.4 0.99
+    """
+    prior = as_distribution(prior, "prior")
+    if not callable(log_likelihood) or isinstance(log_likelihood, type):
+        raise TypeError("log_likelihood must be a function from one point to a log probability")
+    score = as_log_density(
+        lambda x: sum_of_logs("log_likelihood", log_likelihood(x)),
+        point_of(prior),
+        "log_likelihood",
+    )
+    ends = np.zeros((), score.output.dtype), np.ones((), score.output.dtype)
+    crossing = cross(key, lambda x: _Tempering(x, score, *ends), prior, n, kernel, mesh, progress)
+    result = _gather(key, crossing, score, int(n)).check()
+    check_underflow(score, result.samples, 1)
+    return result
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _gather(key: Array, crossing: Crossing, score: Staged, n: int) -> Tempered:
+    rows, status = (
+        jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), crossing.positions),
+        crossing.status,
+    )
+    log_weights = crossing.log_masses.repeat(len(jax.tree.leaves(rows)[0]) // ISLANDS)
+    chosen = shuffle(
+        fold_in(key, 3), draw_indices(fold_in(key, 2), log_weights, n, "systematic")[0]
+    )
+    samples = jax.tree.map(lambda x: x[chosen], rows)
+    spacing = spacing_at(score, jax.tree.map(lambda x: x[0], samples))
+    value, error = spoil(crossing.log_mass(), status.ok)
+    evidence = Estimate(value, error, status, ISLANDS - 1)
+    return Tempered(spoil(samples, status.ok), evidence, status, crossing, spacing)
+
+
+@jax.jit
+def _expectation(f: Staged, crossing: Crossing) -> Estimate:
+    shares, values = crossing.shares, jax.vmap(jax.vmap(f))(crossing.positions)
+
+    def by_island(x: Array) -> Array:
+        x = x.astype(working_dtype(x.dtype))
+        rough = x.mean(axis=1)
+        return jnp.where(shares > 0, (rough + (x - rough[:, None]).mean(axis=1)).T, 0)
+
+    means = jax.tree.map(by_island, values)
+    value = jax.tree.map(lambda x: (x * shares).sum(axis=-1).T, means)
+    # The error of a ratio of two means, less the part of each island's residual that it fits.
+    scale = shares / jnp.sqrt(jnp.maximum(1 - shares, 1 / ISLANDS))
+    error = jax.tree.map(
+        lambda x, m: jnp.linalg.norm((x - m.T[..., None]) * scale, axis=-1).T, means, value
+    )
+    status = crossing.status.then(Status.first({NOT_FINITE: ~is_finite(means)}))
+    value, error = spoil((value, error), status.ok)
+    return Estimate(value, error, status, ISLANDS - 1)
