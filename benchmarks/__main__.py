@@ -31,7 +31,7 @@ from benchmarks.harness import Compiled, N, Row, follows, print_table, save_char
 from jaxsim._core.bits import lane_indices, random_block
 
 SECTIONS = ("float32", "first", "posterior", "float64", "one-core", "limits", "small", "scale")
-SECTIONS += ("boxes", "nuts", "particles", "import")
+SECTIONS += ("textbook", "numpy", "boxes", "nuts", "particles", "import")
 MOST_IMPORT_SECONDS = 0.3
 
 
@@ -98,6 +98,10 @@ def run_section(section, arguments):
         case "float64":
             with jax.enable_x64():
                 timings = table("float64", float64_rows())
+        case "textbook":
+            timings = table("Textbook laws", families.textbook_rows())
+        case "numpy":
+            timings = table("Functions in NumPy", small.callback_rows())
         case "limits":
             timings = table("Limits", limit_rows())
         case "small":

@@ -105,6 +105,46 @@ def other_rows():
     # fmt: on
 
 
+def textbook_rows():
+    """Families that exist only as classes."""
+
+    def row(name, parameters, on_host, law, view=np.asarray, check=None, draws=N):
+        def contenders():
+            ours = Compiled(lambda key, *x: getattr(js, name)(*x).sample(key, draws), *parameters)
+            return {"jaxsim": ours, **on_host, "SciPy": lambda: law.rvs(draws, random_state=rng)}
+
+        shown = ", ".join(f"{x:,.10g}" if np.ndim(x) == 0 else "3 x 3" for x in parameters)
+        return Row(f"{name}({shown})", contenders, follows(check or law, view), 2, units=draws)
+
+    scale, corner, big = np.eye(3), lambda x: x[:, 0, 0], (10**9 - 1, 4 * 10**8, 10**8)
+    spread = stats.norm(4e7, (1e8 * 0.24 * 0.9) ** 0.5)
+    large = row("Hypergeometric", big, numpy("hypergeometric", big[1], big[0] - big[1], big[2]),
+                stats.hypergeom(*big), check=spread)  # fmt: skip
+    # fmt: off
+    return [
+        row("InverseGamma", (3.0, 2.0), {}, stats.invgamma(3, scale=2)),
+        row("Weibull", (1.5, 1.0), numpy("weibull", 1.5), stats.weibull_min(1.5)),
+        row("Pareto", (3.0, 1.0), numpy("pareto", 3), stats.pareto(3)),
+        row("Gumbel", (0.0, 1.0), numpy("gumbel"), stats.gumbel_r()),
+        row("Logistic", (0.0, 1.0), numpy("logistic"), stats.logistic()),
+        row("Triangular", (0.0, 0.3, 1.0), numpy("triangular", 0, 0.3, 1), stats.triang(0.3)),
+        row("InverseGaussian", (2.0, 1.0), numpy("wald", 2, 1), stats.invgauss(2)),
+        row("VonMises", (0.0, 2.0), numpy("vonmises", 0, 2), stats.vonmises(2)),
+        row("DiscreteUniform", (1, 1000), numpy("integers", 1, 1001, dtype=np.int32),
+            stats.randint(1, 1001)),
+        row("Hypergeometric", (500, 200, 60), numpy("hypergeometric", 200, 300, 60),
+            stats.hypergeom(500, 200, 60)),
+        large,
+        row("BetaBinomial", (20, 2.0, 3.0), {}, stats.betabinom(20, 2, 3)),
+        row("BetaBinomial", (10**5, 2.0, 3.0), {}, stats.betabinom(10**5, 2, 3),
+            check=stats.beta(2, 3, scale=1e5)),
+        row("Wishart", (5.0, scale), {}, stats.wishart(5, scale), corner, stats.chi2(5), N // 16),
+        row("InverseWishart", (5.0, scale), {}, stats.invwishart(5, scale), corner,
+            stats.invgamma(1.5, scale=0.5), N // 16),
+    ]
+    # fmt: on
+
+
 def rows(dtype=np.float32):
     spread = np.random.default_rng(2).random(N).astype(np.float32).astype(np.float64)
     shapes, rates, chances = (np.float32(x) for x in (0.1 * 100**spread, 1000**spread, spread))

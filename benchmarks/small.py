@@ -50,3 +50,28 @@ def rows():
         ("eager call of 100", eagerly, EAGER_CALLS),
     ]
     return [row(*way, *case) for way in ways for case in CASES]
+
+
+def callback_rows():
+    """The cost of a point for ``js.from_numpy``, beside the same formula in ``jax.numpy``."""
+
+    def formula(x):
+        return -x * x / 2
+
+    def row(name, apply, size, **options):
+        def contenders():
+            def run(f):
+                return Compiled(lambda key: apply(f, js.random.normal(key, (size,))))
+
+            return {"jaxsim": run(js.from_numpy(formula, **options)), "`jax.numpy`": run(formula)}
+
+        return Row(name, contenders, follows(stats.chi2(1), lambda x: -2 * x), floor=0, units=size)
+
+    def at_once(f, x):
+        return jax.vmap(f)(x)
+
+    return [
+        row("65,536 points, vectorized", at_once, 2**16, vectorized=True),
+        row("65,536 points, one at a time", at_once, 2**16),
+        row("One point in each step of a loop", jax.lax.map, 2000),
+    ]

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
@@ -31,9 +32,7 @@ known = [known_evidence(design) for design in designs.values()]
 for name, result, truth in zip(designs, fits, known, strict=True):
     print(f"log evidence of the {name:8} {result.log_normalizer}, known {truth:.3f}")
 line, parabola = (result.log_normalizer for result in fits)
-factor = np.exp(parabola.value - line.value)
-error = factor * np.hypot(parabola.std_error, line.std_error)
-print(f"Bayes factor {factor:.0f} ± {error:.0f}, known {np.exp(known[1] - known[0]):.0f}")
+print(f"Bayes factor {(parabola - line).map(jnp.exp)}, known {np.exp(known[1] - known[0]):.1f}")
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
 for ax, (name, design), result in zip(axes, designs.items(), fits, strict=True):

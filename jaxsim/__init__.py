@@ -3,20 +3,28 @@
 from jaxsim import diagnostics, mcmc, plot, random
 from jaxsim._core.estimate import Estimate
 from jaxsim._core.status import SamplingError, SamplingWarning, Status
+from jaxsim._programs.callback import from_numpy
 from jaxsim._programs.enclosure import enclose
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
-from jaxsim.distributions._counting import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
+from jaxsim.distributions._counting import Geometric, NegativeBinomial, Poisson
 from jaxsim.distributions._elementary import Exponential, HalfNormal, LogNormal, Uniform
 from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT, UniformBall
-from jaxsim.distributions._gamma import Chi2, Gamma
+from jaxsim.distributions._extremes import Gumbel, Pareto, Weibull
+from jaxsim.distributions._gamma import Chi2, Gamma, InverseGamma
 from jaxsim.distributions._gamma_ratios import Beta, F, StudentT
+from jaxsim.distributions._inverse_gaussian import InverseGaussian
 from jaxsim.distributions._joint import Joint
-from jaxsim.distributions._location_scale import Cauchy, Laplace, Normal
+from jaxsim.distributions._location_scale import Cauchy, Laplace, Logistic, Normal
 from jaxsim.distributions._mixture import Mixture
 from jaxsim.distributions._simplex import Dirichlet, Multinomial
 from jaxsim.distributions._transformed import Transformed
+from jaxsim.distributions._trials import Bernoulli, Binomial
+from jaxsim.distributions._triangular import Triangular
 from jaxsim.distributions._truncated import Truncated
+from jaxsim.distributions._urns import BetaBinomial, DiscreteUniform, Hypergeometric
+from jaxsim.distributions._von_mises import VonMises
+from jaxsim.distributions._wishart import InverseWishart, Wishart
 from jaxsim.estimate._expectation import expectation
 from jaxsim.estimate._importance import Resampled, importance, posterior, sir
 from jaxsim.estimate._replicate import Replication, replicate
@@ -44,12 +52,14 @@ __all__ = [
     "LCG",
     "Bernoulli",
     "Beta",
+    "BetaBinomial",
     "Binomial",
     "Bound",
     "Categorical",
     "Cauchy",
     "Chi2",
     "Dirichlet",
+    "DiscreteUniform",
     "Distribution",
     "Estimate",
     "Exponential",
@@ -57,10 +67,16 @@ __all__ = [
     "Filtered",
     "Gamma",
     "Geometric",
+    "Gumbel",
     "HalfNormal",
+    "Hypergeometric",
+    "InverseGamma",
+    "InverseGaussian",
+    "InverseWishart",
     "Joint",
     "Laplace",
     "LogNormal",
+    "Logistic",
     "MarkovChain",
     "Mixture",
     "Multinomial",
@@ -68,6 +84,7 @@ __all__ = [
     "MultivariateT",
     "NegativeBinomial",
     "Normal",
+    "Pareto",
     "Poisson",
     "RareEvent",
     "RatioOfUniformsSamples",
@@ -82,11 +99,15 @@ __all__ = [
     "StudentT",
     "Tempered",
     "Transformed",
+    "Triangular",
     "Truncated",
     "Tuned",
     "Uniform",
     "UniformBall",
+    "VonMises",
+    "Weibull",
     "WeightedSamples",
+    "Wishart",
     "adaptive_rejection",
     "box_muller",
     "diagnostics",
@@ -95,6 +116,7 @@ __all__ = [
     "find_bound",
     "from_cdf",
     "from_density",
+    "from_numpy",
     "from_pmf",
     "from_quantile",
     "importance",

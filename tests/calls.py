@@ -63,6 +63,10 @@ BATCHED_LAWS = {
     "Multinomial": lambda a: js.Multinomial(9, vector(1 / a, 1 - 1 / a)),
     "MultivariateT": lambda a: js.MultivariateT(5.0, vector(a, 0.0), COV),
     "UniformBall": lambda a: js.UniformBall(3, a),
+    "InverseGaussian": js.InverseGaussian,
+    "VonMises": lambda a: js.VonMises(a, a),
+    "BetaBinomial": lambda a: js.BetaBinomial(9, a, 1.0),
+    "Wishart": lambda a: js.Wishart(a, COV),
     "Truncated": lambda a: js.Truncated(js.Normal(), a),
     "Mixture": lambda a: js.Mixture([0.3, 0.7], js.Normal(vector(a, -a), 1.0)),
 }
@@ -72,11 +76,23 @@ def target(a):
     return lambda x: -0.5 * jnp.sum((x - a * DATA) ** 2) - jax.nn.softplus(x)
 
 
+class Shifted(js.Distribution):
+    loc: float
+
+    def log_prob(self, x):
+        return -abs(x - self.loc)
+
+    def sample(self, key, shape):
+        return self.loc + jax.random.laplace(key, shape)
+
+
 LAWS = BATCHED_LAWS | {
     "Transformed": lambda a: js.Transformed(js.Gamma(a), lambda x: a * x, lambda y: y / a),
     "Joint": lambda a: js.Joint(x=js.Gamma(a), y=lambda x: js.Normal(x, a)),
     "from_density": lambda a: js.from_density(target(a)),
     "in a box": lambda a: js.from_density(lambda x: -a * (x * x).sum(), ([-3, -3], [3, 3])),
+    "Hypergeometric": lambda a: js.Hypergeometric(40, (9 * a).astype(int), 12),
+    "own class": Shifted,
     "from_cdf": lambda a: js.from_cdf(lambda x: x**a, (0, 1)),
     "from_quantile": lambda a: js.from_quantile(lambda u: u**a),
     "from_pmf": lambda a: js.from_pmf(lambda k: -a * k.astype(a.dtype), (0, 40)),

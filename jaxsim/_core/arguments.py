@@ -37,6 +37,8 @@ POSITIVE_PROBABILITY = Domain("above 0 and at most 1", lambda x: (x > 0) & (x <=
 BOUND = Domain("a number or an infinity, not NaN", lambda x: x == x)
 LOG_WEIGHT = Domain("finite or -inf", lambda x: x < math.inf)
 COUNT = Domain("a whole number, at least 0", lambda x: (x >= 0) & (x % 1 == 0), True)
+# The least integer marks a traced float that was not whole.
+WHOLE = Domain("a whole number", lambda x: (x % 1 == 0) & (x != np.iinfo(default_int()).min), True)
 
 
 def is_traced(tree: Any) -> bool:
@@ -124,6 +126,19 @@ def _checked(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
             raise ValueError(f"{name} must be {domain.description}, got {culprit}{lost}")
     is_spread = isinstance(value, jax.Array) and len(value.sharding.device_set) > 1
     return value.astype(dtype) if is_spread else converted
+
+
+def as_integer(name: str, value: Any, domain: Domain) -> Any:
+    """Whole numbers as integers. A traced one that is none, or too large, becomes the least."""
+    array, info = as_numbers(name, value), np.iinfo(default_int())
+    if fits_default_int(array):
+        return value
+    with np.errstate(invalid="ignore"):
+        fits = domain.holds(array * 1.0) & (abs(array * 1.0) < 2.0 ** (info.bits - 1))
+    if is_traced(array):
+        return jnp.where(fits, array.astype(info.dtype), info.min)
+    require(fits, f"{name} must be {domain.description}, and fit in {info.dtype}; got {value}")
+    return array.astype(info.dtype)
 
 
 def fits_default_int(array: Any) -> bool:

@@ -60,6 +60,19 @@ def from_cholesky(lower: Array) -> Factored:
 
 
 @jax.jit
+def definite_root(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor and whether there is one. If not, the identity stands in for it."""
+    fixed = lax.stop_gradient(matrix)
+    sizes = jnp.sqrt(fixed.diagonal(0, -2, -1))
+    tolerance = jnp.finfo(matrix.dtype).eps ** 0.5 * sizes[..., None] * sizes[..., None, :]
+    trial = jnp.linalg.cholesky(fixed, symmetrize_input=False)
+    is_definite = ((abs(fixed - fixed.mT) <= tolerance) & jnp.isfinite(trial)).all(axis=(-2, -1))
+    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    usable = jnp.where(is_definite[..., None, None], matrix / 2 + matrix.mT / 2, identity)
+    return jnp.linalg.cholesky(usable, symmetrize_input=False), is_definite
+
+
+@jax.jit
 def _factor(cov: Array) -> tuple[Factored, Array]:
     *factors, is_symmetric = jnp.vectorize(_factor_one, signature="(d,d)->(d,d),(d,d),(),()")(cov)
     return Factored(*factors), is_symmetric

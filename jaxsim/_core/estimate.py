@@ -2,7 +2,9 @@
 
 import functools
 import math
-from typing import Any
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,11 +13,28 @@ import numpy as np
 from jax import Array
 
 from jaxsim._core.arguments import Domain, as_parameter, common_float, default_float, is_traced
+from jaxsim._core.delta import delta_method, require_elementwise
+from jaxsim._core.floats import ratio
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.normal import normal_isf
-from jaxsim._core.status import Result, Status, spoil
+from jaxsim._core.status import Result, Status, spoil, warn
 
 LEVEL = Domain("strictly between 0 and 1, such as 0.95", lambda x: (x > 0) & (x < 1))
+
+
+_BENT = (
+    "the function bends, overflows or underflows within the error bar of the estimate, so the new "
+    "bar cannot be trusted; apply it to the ends of interval(), stay with logs, or raise n"
+)
+
+
+def _operators(f: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
+    def method(self: "Estimate", other: Any, is_reflected: bool = False) -> Any:
+        if not isinstance(other, Estimate) and not eqx.is_array_like(other):
+            return NotImplemented
+        return _derive(f, *((other, self) if is_reflected else (self, other)))
+
+    return method, functools.partialmethod(method, is_reflected=True)
 
 
 class Estimate(Result):
@@ -25,6 +44,12 @@ class Estimate(Result):
     >>> low, high = estimate.interval(0.999)
     >>> bool(low < 1 < high)
     True
+
+    Estimates take ``+ - * /`` and ``map``, with errors by the delta method. **Two estimates are
+    taken as independent,** so make them with different keys.
+
+    >>> print(f"{1 / estimate.map(jnp.sqrt):.1f}")
+    1.0 ± 0.0
     """
 
     value: Any
@@ -42,10 +67,90 @@ class Estimate(Result):
         level = as_parameter("level", level, LEVEL, default_float())
         return _interval(self.value, self.std_error, level, self._degrees_of_freedom)
 
-    def __repr__(self) -> str:
+    def map(self, f: Callable[[Any], Any]) -> "Estimate":
+        """The estimate of ``f(value)``, for a smooth ``f`` that acts on each element alone."""
+        for leaf in jax.tree.leaves(self.value):
+            require_elementwise(f, leaf)
+        return _derive(f, self)
+
+    # With this, NumPy leaves ``array * estimate`` to the methods below.
+    __array_ufunc__: ClassVar[None] = None
+    __add__, __radd__ = _operators(operator.add)
+    __sub__, __rsub__ = _operators(operator.sub)
+    __mul__, __rmul__ = _operators(operator.mul)
+    __truediv__, __rtruediv__ = _operators(ratio)
+
+    def __neg__(self) -> "Estimate":
+        return _derive(operator.neg, self)
+
+    def __pow__(self, power: float) -> "Estimate":
+        return _derive(lambda x: x**power, self)
+
+    def __float__(self) -> float:
+        if not eqx.is_array_like(self.value) or jnp.size(self.value) != 1:
+            raise TypeError("only an estimate of one number converts to a float; use its value")
+        return float(jnp.reshape(self.value, ()))
+
+    def __format__(self, spec: str) -> str:
+        """The format applies to both the value and its error."""
         if is_traced(self):
             return "Estimate(traced)"
-        return str(jax.tree.map(_Printed, self.value, self.std_error))
+        write = (lambda x, error: f"{x:{spec}} ± {error:{spec}}") if spec else with_error
+        return str(jax.tree.map(functools.partial(_Printed, write), self.value, self.std_error))
+
+    def __repr__(self) -> str:
+        return format(self)
+
+
+class _Derived(Estimate):
+    """A function of other estimates, which it keeps for their warnings and to know them again."""
+
+    _sources: tuple[Estimate, ...] = eqx.field(kw_only=True)
+    _is_bent: Array = eqx.field(kw_only=True)
+
+    def _doubts(self) -> list[str]:
+        own = [_BENT] if np.any(self._is_bent) else []
+        return own + [doubt for source in self._sources for doubt in source._doubts()]
+
+    __repr__ = Estimate.__repr__
+
+
+@under_our_settings
+def _derive(f: Callable[..., Any], *operands: Any) -> Estimate:
+    """``f`` of estimates and constants, leaf by leaf."""
+    estimates = [x for x in operands if isinstance(x, Estimate)]
+    sources = tuple(source for x in estimates for source in getattr(x, "_sources", (x,)))
+    if len(set(map(id, sources))) < len(sources):
+        raise ValueError(
+            "an estimate cannot be combined with itself, since the two would be taken as "
+            "independent; write the whole formula as estimate.map(lambda x: ...)"
+        )
+
+    def of_estimates(*values: Array) -> Array:
+        remaining = iter(values)
+        return f(*(next(remaining) if isinstance(x, Estimate) else x for x in operands))
+
+    structure: Any = jax.tree.structure(estimates[0].value)
+    pairs = [
+        (structure.flatten_up_to(x.value), structure.flatten_up_to(x.std_error)) for x in estimates
+    ]
+    results = [
+        delta_method(of_estimates, [x[i] for x, _ in pairs], [error[i] for _, error in pairs])
+        for i in range(structure.num_leaves)
+    ]
+    values, errors, bends = zip(*results, strict=True)
+    is_bent = jnp.array(bends).any()
+    if not is_traced(is_bent) and is_bent:
+        warn(_BENT)
+    degrees = [x._degrees_of_freedom for x in estimates if x._degrees_of_freedom]
+    return _Derived(
+        structure.unflatten(values),
+        structure.unflatten(errors),
+        functools.reduce(Status.then, (x.status for x in estimates)),
+        min(degrees, default=None),
+        _sources=sources,
+        _is_bent=is_bent | jnp.array([getattr(x, "_is_bent", False) for x in estimates]).any(),
+    )
 
 
 @functools.partial(jax.jit, static_argnames="degrees_of_freedom")
@@ -73,9 +178,9 @@ def _widen_to_student(z: Array, degrees_of_freedom: int) -> Array:
 
 
 class _Printed:
-    def __init__(self, value: Any, error: Any) -> None:
+    def __init__(self, write: Callable[..., str], value: Any, error: Any) -> None:
         with np.errstate(invalid="ignore"):
-            self.texts = np.vectorize(with_error, otypes=[object])(value, error)
+            self.texts = np.vectorize(write, otypes=[object])(value, error)
 
     def __repr__(self) -> str:
         return np.array2string(self.texts, separator=", ", formatter={"all": str})

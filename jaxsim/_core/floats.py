@@ -70,6 +70,11 @@ def exp_below_overflow(x: Array) -> Array:
     return jnp.exp(jnp.minimum(x, math.floor(math.log(jnp.finfo(x.dtype).max))))
 
 
+def inverse_excess(x: Array, least: float) -> Array:
+    """1 / (x - least), or inf where x is not above it: the factor in a moment that may diverge."""
+    return jnp.where(x > least, 1 / jnp.where(x > least, x - least, 1), jnp.inf)
+
+
 def safe_log(x: Array) -> Array:
     """``log``, with a derivative of 0 and not NaN where it is -inf."""
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))

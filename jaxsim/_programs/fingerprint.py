@@ -26,14 +26,14 @@ Followed = tuple[Hashable, ...] | None
 _known: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-class _Identity:
+class Identity:
     """Equal only for one object, which it keeps alive so that the id is not reused."""
 
     def __init__(self, item: Any) -> None:
         self.item = item
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.item is other.item
+        return isinstance(other, Identity) and self.item is other.item
 
     def __hash__(self) -> int:
         return id(self.item)
@@ -55,7 +55,7 @@ def fingerprint(item: Any, followed: Followed = ()) -> Hashable:
     try:
         hash(item)
     except TypeError:
-        return _Identity(item)
+        return Identity(item)
     return item
 
 
@@ -89,11 +89,11 @@ def _of_parameters(step: Step, followed: Followed) -> Hashable:
     try:
         rule = step.trace_rule()
     except Exception:  # the user's code may raise anything, and need never be differentiated
-        return _Identity(step.equation)
+        return Identity(step.equation)
     callee = fingerprint(step.callee, None)
     first_order = callee, fingerprint(rule, None)
     if first_order in followed:
         return followed.index(first_order)
     if len(followed) == _DEEPEST:
-        return _Identity(step.equation)
+        return Identity(step.equation)
     return callee, fingerprint(rule, (*followed, first_order))

@@ -159,7 +159,30 @@ def _origin_of(step: Step, origins: list[_Origin], shape: tuple[int, ...]) -> _O
     return _Origin.COLUMN if _Origin.COLUMN in kinds else next(iter(kinds), _Origin.NUMBER)
 
 
-_LOGS = "logs_of_"
+_LOGS, _ATOMS = "logs_of_", "among_atoms"
+
+
+def among_atoms(x: Any) -> Any:
+    """``x``, labelled as a point at which a log probability may be a mass or a density."""
+    with jax.named_scope(_ATOMS):
+        return jnp.copy(x)
+
+
+def reads_atoms(program: Any, n_constants: int) -> bool:
+    """Whether such a point depends on the arguments. As data, in a likelihood, it does no harm."""
+    if not any(_ATOMS in step.scope for step in steps(program)):
+        return False
+    found = []
+
+    def visit(step: Step, varies: list[bool]) -> list[bool]:
+        found.append(any(varies) and _ATOMS in step.scope)
+        if step.callee is not None:
+            return interpret(step.callee, varies, visit, lambda _: False)
+        return [any(varies)] * len(step.outputs)
+
+    arguments = [i >= n_constants for i in range(len(signature(program)[0]))]
+    interpret(program, arguments, visit, lambda _: False)
+    return any(found)
 
 
 def sum_of_logs(name: str, terms: Any) -> Any:

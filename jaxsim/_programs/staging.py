@@ -29,7 +29,8 @@ from jaxsim._programs.replay import hide_variation, is_on_mesh, replay
 from jaxsim._programs.traversal import Step, interpret, is_library, signature, steps
 
 _USE_JAX = (
-    "write it with jax.numpy in place of NumPy, SciPy or math, and with jnp.where in place of if"
+    "write it with jax.numpy in place of NumPy, SciPy or math, and with jnp.where in place of if; "
+    "or wrap it in js.from_numpy, which is slower and has no gradient"
 )
 _USE_A_MASK = (
     "the length of an array cannot depend on the point, so in place of data[:k] or data[keep], "

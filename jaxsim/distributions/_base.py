@@ -43,6 +43,10 @@ class Distribution(eqx.Module):
     Parameters broadcast to ``batch_shape``, and one draw of one element has ``event_shape``.
     A bad parameter raises ``ValueError``; if it is traced, its element gives NaN (-1 for integers).
 
+    For a law of your own, subclass this with annotated fields. Write ``log_prob``, and ``sample``
+    or ``quantile``. Add any that you know of ``support``, ``cdf``, ``sf``, ``isf``, ``mean`` and
+    ``variance``.
+
     >>> dist = js.Normal(jnp.zeros(3), 2.0)
     >>> isinstance(dist, js.Distribution), dist.sample(key, 5).shape
     (True, (5, 3))
@@ -50,11 +54,22 @@ class Distribution(eqx.Module):
 
     # The fields that are parameters, in the constructor's order, and the values each may take.
     _domains: ClassVar[dict[str, Domain]] = {}
+    _knows_support: ClassVar[bool] = True  # or else only ``log_prob`` shows where there is mass
+
+    # What a derivative of an expectation must know. Whether:
+    _has_pole: ClassVar[bool] = False  # draws may underflow to 0, or stop at the last float
+    _may_hop: ClassVar[bool] = False  # a draw may leap as a parameter moves
+    _is_opaque: ClassVar[bool] = False  # only a user's program can tell where the law jumps
+    _conditionals_jump: ClassVar[bool] = False  # one variable may leap as another varies
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if cls.__module__.startswith("jaxsim."):
             entry_points(cls)
+        elif cls._log_prob is Distribution._log_prob or hasattr(cls, "_writes"):
+            from jaxsim.distributions._custom import complete  # which builds on this module
+
+            complete(cls)
 
     @unless_changed
     def sample(self, key: Array, shape: int | Shape = ()) -> Any:
@@ -114,6 +129,14 @@ class Distribution(eqx.Module):
 
     def _support(self) -> tuple[ArrayLike, ArrayLike]:
         return -math.inf, math.inf
+
+    def _has_fixed_support(self) -> ArrayLike | None:
+        """Whether no parameter moves the support; None if only ``log_prob`` can show it."""
+        return None
+
+    def _as_law(self) -> "Distribution":
+        """This law with all the hooks, which a user's own class lacks."""
+        return self
 
     def _constraint(self) -> Any:
         """The support, in the form that maps it to unbounded coordinates."""

@@ -7,12 +7,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape, broadcast_shapes, is_large
+from jaxsim._core.arguments import Shape, broadcast_shapes, common_float, is_large
 from jaxsim._core.bits import fold_in, split
 from jaxsim._core.loop import map_in_blocks
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._categorical import Categorical
+from jaxsim.distributions._scalar import is_scalar
 from jaxsim.distributions._targets import as_distribution, point_of
 
 # The most numbers that are laid out at once, as draws times parameters or points times components.
@@ -149,15 +152,17 @@ def as_components(components: Any) -> Listed | Batched:
     if isinstance(components, Distribution):
         if not components.batch_shape:
             raise ValueError("Mixture: components must be a list, or one batched distribution")
-        return Batched(components)
+        if (law := components._as_law()) is components:
+            return Batched(law)
+        components = [_element(components, i) for i in range(law.batch_shape[-1])]
     if not isinstance(components, Sequence) or not components:
         raise TypeError("Mixture: components must be a list, or one batched distribution")
-    parts = tuple(as_distribution(part, "Mixture: each component") for part in components)
+    parts = tuple(map(_as_component, components))
     broadcast_shapes("Mixture", **{f"component {i}": x.batch_shape for i, x in enumerate(parts)})
-    if len({_kind(part) for part in parts}) > 1:
+    if len({_kind(part, all(map(is_scalar, parts))) for part in parts}) > 1:
         raise ValueError(
             "Mixture: the components must all give draws of one shape, and be all discrete or "
-            "all continuous"
+            "all continuous unless they are numbers"
         )
     is_alike = len(set(map(jax.tree.structure, parts))) == 1
     if is_alike and parts[0]._domains and not any(part.batch_shape for part in parts):
@@ -165,10 +170,21 @@ def as_components(components: Any) -> Listed | Batched:
     return Listed(parts)
 
 
-def _kind(dist: Distribution) -> tuple[Any, ...]:
+def _as_component(part: Any) -> Distribution:
+    if eqx.is_array_like(part) and not jnp.ndim(part):
+        return Categorical(np.ones(1, common_float(part)), values=jnp.reshape(part, 1))
+    return as_distribution(part, "Mixture: each component")
+
+
+def _element(law: Distribution, i: int) -> Distribution:
+    """Of a user's class, whose fields broadcast."""
+    return jax.tree.map(lambda x: x[..., i % x.shape[-1]] if np.ndim(x) else x, law)
+
+
+def _kind(dist: Distribution, may_mix: bool) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(point_of(dist))
     shapes = tuple(leaf.shape[len(dist.batch_shape) :] for leaf in leaves)
-    return structure, shapes, has_discrete_draws(dist)
+    return structure, shapes, may_mix or has_discrete_draws(dist)
 
 
 def has_discrete_draws(dist: Distribution) -> bool:

@@ -29,11 +29,13 @@ def invert_continuous(
     """
     dtype = common_float(dist, log_p)
     hints = [jnp.asarray(x, dtype) for x in (guess, *(bracket or dist._support()))]
-    return _invert(dist, jnp.asarray(log_p, dtype), upper, *jax.lax.stop_gradient(hints))
+    log_p = jnp.asarray(log_p, dtype)
+    fixed: Any = jax.lax.stop_gradient((dist, log_p, upper, *hints))
+    root = _search(*fixed)
+    return at_fixed_level(dist, root, upper, log_p)
 
 
-@eqx.filter_custom_jvp
-def _invert(
+def _search(
     dist: ScalarDistribution, log_p: Array, upper: Array, guess: Array, low: Array, high: Array
 ) -> Array:
     info = jnp.finfo(log_p.dtype)
@@ -70,12 +72,17 @@ def _invert(
     return find_root(probe, guess, low, high, whole=False)
 
 
-@_invert.def_jvp
+@eqx.filter_custom_jvp
+def at_fixed_level(dist: ScalarDistribution, x: Array, upper: Array, log_p: Any) -> Array:
+    """``x``, moving so that its log tail follows ``log_p``, or stays, as the parameters change."""
+    return x
+
+
+@at_fixed_level.def_jvp
 @under_our_settings
-def _invert_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    dist, _, upper, *_ = primals
-    dist_change, log_p_change, *_ = tangents
-    root = _invert(*primals)
+def _at_fixed_level_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (dist, _, upper, _), (dist_change, _, _, log_p_change) = primals, tangents
+    root = at_fixed_level(*primals)
     low, high = dist._support()
     is_inside = (root > low) & (root < high)
     x = jnp.where(is_inside, root, dist._inner_point(root))

@@ -18,10 +18,9 @@ from jaxsim._core.weights import places_by_weight
 from jaxsim._programs.evaluation import at_points
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._counting import Bernoulli
 from jaxsim.distributions._scalar import is_scalar
-from jaxsim.distributions._targets import Pointwise
 from jaxsim.distributions._transformed import Transformed
+from jaxsim.distributions._trials import Bernoulli
 
 # A smaller share shifts a probability by no more than twice the error of a million draws.
 _MOST_MISSED = 1e-3
@@ -49,7 +48,7 @@ def covers(proposal: Any, target: Any) -> Array:
     is_covered = jnp.array(True)
     if not (is_plain(proposal) and is_plain(target) and not proposal._is_discrete):
         is_covered = _share_of_draws_missed(proposal, target) == 0
-    if isinstance(target, Pointwise) or isinstance(proposal, Pointwise):
+    if not (target._knows_support and proposal._knows_support):
         return is_covered
     if isinstance(target, Transformed) and not is_scalar(target):  # its bounds are not tight
         return is_covered
@@ -69,7 +68,7 @@ def may_miss(proposal: Any, target: Any) -> bool:
         isinstance(proposal, Bernoulli) and not isinstance(target, Distribution)
     ):
         return False
-    return isinstance(proposal, Pointwise) or type(proposal)._support is not Distribution._support
+    return not proposal._knows_support or type(proposal)._support is not Distribution._support
 
 
 class Missed(NamedTuple):
@@ -87,7 +86,11 @@ class Missed(NamedTuple):
 
     def and_draws_of(self, target: Any, proposal: Distribution) -> "Missed":
         """A compound law may have a far and narrow part, which only its own draws show."""
-        if not isinstance(target, Distribution) or is_plain(target):
+        if (
+            not isinstance(target, Distribution)
+            or is_plain(target)
+            or not hasattr(target, "sample")
+        ):
             return self
         if target.batch_shape + target.event_shape != proposal.batch_shape + proposal.event_shape:
             return self

@@ -53,7 +53,11 @@ class DiscreteDistribution(ScalarDistribution):
         x = self._as_integer_or_float(x)
         k, (low, high) = self._count(x), self._support()
         is_whole = jnp.isfinite(k.value) & (k.value == jnp.floor(k.value))
-        inside = is_whole & (k.value >= low) & ~Count.of(high, k.value.dtype).is_below(k)
+        inside = (
+            is_whole
+            & ~k.is_below(Count.of(low, k.value.dtype))
+            & ~Count.of(high, k.value.dtype).is_below(k)
+        )
         log_prob = self._log_prob(jnp.where(inside, x, jnp.asarray(low, x.dtype)))
         return jnp.where(inside, log_prob, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
 
@@ -84,7 +88,7 @@ class DiscreteDistribution(ScalarDistribution):
     def _log_tail_or_limit(self, x: Array, upper: ArrayLike) -> Array:
         x, upper = jnp.floor(self._as_integer_or_float(x)), jnp.asarray(upper)
         k, (low, high) = self._count(x), self._support()
-        below = k.value < low
+        below = k.is_below(Count.of(low, k.value.dtype))
         inside = ~below & k.is_below(Count.of(high, k.value.dtype))
         log_tail = self._log_tail(jnp.where(inside, x, jnp.asarray(low, x.dtype)), upper)
         log_tail = jnp.where(inside, log_tail, jnp.where(below == upper, 0.0, -jnp.inf))

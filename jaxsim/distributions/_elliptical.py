@@ -81,6 +81,9 @@ class _Elliptical(Distribution, Sealed):
     def _is_valid(self) -> Array:
         return super()._is_valid() & self._matrix.is_valid & REAL.holds(self.loc).all(axis=-1)
 
+    def _has_fixed_support(self) -> Array:
+        return self._matrix.has_variance.all()
+
     def _noise(self, key: Array, shape: Shape) -> Array:
         return apply(self._matrix.root, standard_normal(key, shape + self.event_shape, self._dtype))
 

@@ -1,19 +1,21 @@
-"""The gamma and chi-square laws."""
+"""The gamma, chi-square and inverse gamma laws."""
 
 import math
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import POSITIVE, Domain, Shape
-from jaxsim._core.floats import keep_positive
+from jaxsim._core.floats import exp_below_overflow, inverse_excess, keep_positive, ratio
 from jaxsim._core.special.compensated import product_minus
 from jaxsim._core.special.elementwise import elementwise
 from jaxsim._core.special.incomplete import log_gamma_tail
 from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.special.saddle_point import log_gamma_density, log_peak, log_scaled
+from jaxsim._core.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
+from jaxsim._core.special.textbook import textbook
 from jaxsim.distributions._continuous import invert_continuous
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.distributions._search import rough_deviate
@@ -40,6 +42,7 @@ class Gamma(ScalarDistribution):
     concentration: Array
     rate: Array
     _domains: ClassVar[dict[str, Domain]] = {"concentration": POSITIVE, "rate": POSITIVE}
+    _has_pole: ClassVar[bool] = True
 
     def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1.0) -> None:
         self.concentration, self.rate = self._parameters(concentration, rate)
@@ -58,12 +61,15 @@ class Gamma(ScalarDistribution):
         return _log_tail(self.concentration, self.rate, x, upper)
 
     def _invert_log_tail(self, log_p: Array, upper: Array) -> Array:
+        return invert_continuous(self, log_p, upper, self._rough_quantile(log_p, upper))
+
+    def _rough_quantile(self, log_p: Array, upper: Array) -> Array:
         a = self.concentration
         # Bounds on log(x / mean): from P <= x^a / a!, and from Laurent and Massart (2000).
         least = (jnp.where(upper, log_complement(log_p), log_p) - log_peak(a)) / a - 1
         most = jnp.log1p(jnp.sqrt(-2 * log_p / a) - log_p / a)
         guess = jnp.clip(rough_log_ratio(a, rough_deviate(log_p, upper)), least, most)
-        return invert_continuous(self, log_p, upper, self._mean() * jnp.exp(guess))
+        return self._mean() * jnp.exp(guess)
 
     def _support(self) -> tuple[float, float]:
         return 0.0, math.inf
@@ -84,6 +90,7 @@ class Chi2(ScalarDistribution):
 
     df: Array
     _domains: ClassVar[dict[str, Domain]] = {"df": POSITIVE}
+    _has_pole: ClassVar[bool] = True
 
     def __init__(self, df: ArrayLike) -> None:
         (self.df,) = self._parameters(df)
@@ -112,3 +119,60 @@ class Chi2(ScalarDistribution):
 
     def _variance(self) -> Array:
         return 2 * self.df
+
+
+class InverseGamma(ScalarDistribution):
+    """The law of ``scale / X`` for X from ``Gamma(concentration)``: the usual prior of a variance.
+
+    >>> print(js.InverseGamma(3, 4).mean)
+    2.0
+    """
+
+    concentration: Array
+    scale: Array
+    _domains: ClassVar[dict[str, Domain]] = {"concentration": POSITIVE, "scale": POSITIVE}
+    _has_pole: ClassVar[bool] = True
+
+    def __init__(self, concentration: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        self.concentration, self.scale = self._parameters(concentration, scale)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        base, log_factor = gamma_draw(key, shape, self.concentration)
+        root = exp_below_overflow(-log_factor / 2)
+        return keep_positive(self.scale / base * root * root)
+
+    def _log_prob(self, x: Array) -> Array:
+        log_prob = _log_inverse_density(self.concentration, self.scale, jnp.where(x > 0, x, 1))
+        return jnp.where(x > 0, log_prob, -jnp.inf)
+
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        return _log_inverse_tail(self.concentration, self.scale, x, upper)
+
+    def _invert_log_tail(self, log_p: Array, upper: Array) -> Array:
+        gamma = Gamma(self.concentration, self.scale)
+        return invert_continuous(self, log_p, upper, 1 / gamma._rough_quantile(log_p, ~upper))
+
+    def _support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def _mean(self) -> Array:
+        return self.scale * inverse_excess(self.concentration, 1)
+
+    def _variance(self) -> Array:
+        return self._mean() ** 2 * inverse_excess(self.concentration, 2)
+
+
+def _inverted(a: Array, scale: Array, x: Array) -> tuple[Array, Array]:
+    """The excess of scale / x over a, and the log of their ratio."""
+    excess = jnp.where(a * x < jnp.inf, -ratio(product_minus(a, x, scale), x), ratio(scale, x) - a)
+    return excess, -log_scaled(x, a, scale)
+
+
+@textbook(lambda a, scale, x: a * jnp.log(scale) - (a + 1) * jnp.log(x) - scale / x - gammaln(a))
+def _log_inverse_density(a: Array, scale: Array, x: Array) -> Array:
+    return log_peak(a) + jnp.log(a) - jnp.log(x) - deviance(a, *_inverted(a, scale, x))
+
+
+@elementwise
+def _log_inverse_tail(a: Array, scale: Array, x: Array, upper: Array) -> Array:
+    return log_gamma_tail(a, ratio(scale, x), *_inverted(a, scale, x), ~upper)

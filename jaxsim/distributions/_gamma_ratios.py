@@ -65,6 +65,7 @@ class Beta(ScalarDistribution):
     a: Array
     b: Array
     _domains: ClassVar[dict[str, Domain]] = {"a": POSITIVE, "b": POSITIVE}
+    _has_pole: ClassVar[bool] = True
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         self.a, self.b = self._parameters(a, b)
@@ -127,6 +128,7 @@ class F(ScalarDistribution):
     df1: Array
     df2: Array
     _domains: ClassVar[dict[str, Domain]] = {"df1": POSITIVE, "df2": POSITIVE}
+    _has_pole: ClassVar[bool] = True
 
     def __init__(self, df1: ArrayLike, df2: ArrayLike) -> None:
         self.df1, self.df2 = self._parameters(df1, df2)

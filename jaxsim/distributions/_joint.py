@@ -13,6 +13,7 @@ from jax import Array
 from jaxsim._core.arguments import Shape, is_traced
 from jaxsim._core.bits import fold_in, split
 from jaxsim._core.status import SamplingError
+from jaxsim._programs.jumps import Mark, mark_draws, marks_of
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
@@ -70,6 +71,15 @@ class Joint(Pointwise):
     @property
     def _point(self) -> dict[str, Any]:
         return jax.tree.unflatten(self._points[0], self._points[1:])
+
+    @property
+    def _conditionals_jump(self) -> bool:  # type: ignore[override]
+        def jumps(node: Any, parents: tuple[str, ...]) -> bool:
+            given = [self._point[name] for name in parents]
+            marks = jax.tree.map(lambda _: Mark.NONE, node), mark_draws(given)
+            return Mark.JUMP in marks_of(Staged.__call__, (node, *given), marks)
+
+        return any(jumps(*pair) for pair in zip(self._nodes, self._parents, strict=True) if pair[1])
 
     def _conditionals(self, values: dict[str, Any]) -> Iterator[tuple[str, Distribution]]:
         """Each variable's law in turn; ``values`` must hold its parents by then."""

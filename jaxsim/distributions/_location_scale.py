@@ -1,9 +1,10 @@
-"""Symmetric laws that are a standard one shifted and scaled: normal, Cauchy and Laplace."""
+"""Symmetric laws that are a standard one shifted and scaled: normal, Cauchy, Laplace, logistic."""
 
 import abc
 import math
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,7 +13,12 @@ from jaxsim._core.arguments import POSITIVE, REAL, Domain, Shape
 from jaxsim._core.special.logspace import LOG_HALF
 from jaxsim._core.special.normal import LOG_SQRT_2PI, normal_isf, normal_isf_of_log, normal_log_sf
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.random._inversion import cauchy_deviate, standard_cauchy, standard_normal
+from jaxsim.random._inversion import (
+    cauchy_deviate,
+    standard_cauchy,
+    standard_logistic,
+    standard_normal,
+)
 
 # Beyond this the Cauchy tail is 1 / (pi z) in any dtype, a form whose derivative cannot overflow.
 _FAR = 1e9
@@ -139,3 +145,29 @@ class Laplace(Symmetric):
 
     def _variance(self) -> Array:
         return 2 * self.scale**2
+
+
+class Logistic(Symmetric):
+    """The law whose CDF is the sigmoid of ``(x - loc) / scale``.
+
+    >>> print(f"{js.Logistic(0, 1).quantile(0.75):.4f}")
+    1.0986
+    """
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        return self.loc + self.scale * standard_logistic(key, shape, self._dtype)
+
+    def _standard_log_prob(self, z: Array) -> Array:
+        return jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+
+    def _standard_log_sf(self, z: Array) -> Array:
+        return jax.nn.log_sigmoid(-z)
+
+    def _standard_isf(self, p: Array) -> Array:
+        return jnp.log1p(1 - 2 * p) - jnp.log(2 * p)
+
+    def _standard_isf_of_log(self, log_p: Array) -> Array:
+        return jnp.log1p(-jnp.exp(log_p)) - log_p
+
+    def _variance(self) -> Array:
+        return (math.pi * self.scale) ** 2 / 3

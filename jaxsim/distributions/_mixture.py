@@ -1,26 +1,25 @@
 """A weighted choice among distributions."""
 
-import functools
 import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import Shape, broadcast_shapes
 from jaxsim._core.bits import fold_in
-from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.logspace import log_complement
+from jaxsim._core.status import spoil
 from jaxsim._core.vectors import moving
+from jaxsim._programs.slips import among_atoms
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
 from jaxsim.distributions._components import Batched, Listed, as_components, has_discrete_draws
-from jaxsim.distributions._continuous import invert_continuous
+from jaxsim.distributions._continuous import at_fixed_level, invert_continuous
 from jaxsim.distributions._discrete import DiscreteDistribution
+from jaxsim.distributions._mixture_weights import moved_by_weights, moved_by_zero_weights
 from jaxsim.distributions._scalar import ScalarDistribution, is_scalar
 from jaxsim.distributions._search import Probe, find_root
 
@@ -31,6 +30,9 @@ class Mixture(ScalarDistribution):
     ``components`` is a list of distributions, or one distribution whose last batch axis runs over
     them; then the cost of a draw does not grow with their number. A mixture of scalar laws has
     tails and quantiles.
+
+    A number in the list is a point mass. Where point masses are joined with densities, ``log_prob``
+    is the log probability at each of those points, and the log density elsewhere.
 
     >>> parts = js.Normal(jnp.array([-2, 0, 4]), jnp.array([0.5, 1, 0.5]))
     >>> dist = js.Mixture([0.2, 0.6, 0.2], parts)
@@ -70,7 +72,12 @@ class Mixture(ScalarDistribution):
 
     @property
     def _is_discrete(self) -> bool:  # type: ignore[override]
-        return has_discrete_draws(self._components.parts[0])
+        return all(map(has_discrete_draws, self._components.parts))
+
+    @property
+    def _is_mixed(self) -> bool:  # type: ignore[override]
+        parts: Any = self._components.parts
+        return self._is_scalar and any(x._has_atoms for x in parts) and not self._is_discrete
 
     def _leaf_ranks(self) -> list[int | None]:
         return self._choice._leaf_ranks() + self._components.leaf_ranks()
@@ -90,12 +97,16 @@ class Mixture(ScalarDistribution):
 
     def _sample(self, key: Array, shape: Shape) -> Any:
         index = self._choice._sample(fold_in(key, 0), shape)
-        draws = self._components.draw(
-            lambda part, *rest: part._sample(*rest), fold_in(key, 1), index
-        )
+        draws = self._components.draw(self._draw_part, fold_in(key, 1), index)
         if self._is_discrete:
             return draws
-        return _moved_by_weights(draws, self.weights, lax.stop_gradient(self))
+        return moved_by_weights(draws, self.weights, lax.stop_gradient(self))
+
+    def _draw_part(self, part: Any, key: Array, shape: Shape) -> Any:
+        draws = part._sample(key, shape)
+        if self._is_mixed and part._is_discrete:  # a count that overflowed must not pass for -1
+            return spoil(draws.astype(self._dtype), draws >= part._support()[0])
+        return draws
 
     def _sample_with_score(self, key: Array, shape: Shape) -> tuple[Any, Array]:
         """Draws that hold the choice of component fixed, and the log probability of that choice."""
@@ -106,6 +117,11 @@ class Mixture(ScalarDistribution):
     def _log_prob(self, x: Any) -> Array:
         example = jax.eval_shape(lambda: self._components.first._log_prob_anywhere(x))
         shape = jnp.broadcast_shapes(example.shape, self.batch_shape)
+        if self._is_mixed:
+            is_atom = self._is_atom(x := among_atoms(self._as_number(x)))
+            # At an atom a density may have a pole, whose gradient is NaN.
+            density = self._log_sum("_log_prob_anywhere", shape, jnp.where(is_atom, -jnp.inf, x))
+            return jnp.where(is_atom, self._log_atom(x), density)
         log_prob = self._log_sum("_log_prob_anywhere", shape, x)
         if not any(map(_may_be_certain, self._components.parts)):
             return log_prob
@@ -116,11 +132,21 @@ class Mixture(ScalarDistribution):
             log_prob, log_prob + (lax.stop_gradient(weights) * gains).sum(axis=0) * inverse
         )
 
+    def _is_atom(self, x: Array) -> Array:
+        """Whatever the weights, so that as a likelihood a weight of 0 rules such data out."""
+        shape = jnp.broadcast_shapes(x.shape, self.batch_shape)
+        return (self._components.stack(lambda part: part._log_atom(x), shape) > -jnp.inf).any(
+            axis=0
+        )
+
+    def _log_atom(self, x: Array) -> Array:
+        return self._log_sum("_log_atom", jnp.broadcast_shapes(x.shape, self.batch_shape), x)
+
     def _log_sum(self, method: str, shape: Shape, *args: Any) -> Array:
         """The log of the weighted sum of what this method of each component is the log of."""
         parts, each = self._components, operator.methodcaller(method, *args)
         total = parts.log_sum(each, self._choice.logits, shape)
-        return _moved_by_zero_weights(method, total, self.weights, parts, args)
+        return moved_by_zero_weights(method, total, self.weights, parts, args)
 
     _log_prob_anywhere = _log_prob
 
@@ -165,24 +191,25 @@ class Mixture(ScalarDistribution):
 
     def _invert_log_tail(self, log_p: Array, upper: Array) -> Array:
         guess = self._inner_point(log_p)
-        if not self._is_discrete:
+        if not self._has_atoms:
             return invert_continuous(self, log_p, upper, guess)
         # The values need not be whole, so the search runs over all floats.
         slack = 16 * jnp.finfo(log_p.dtype).eps * (1 - log_p)  # rounding must not decide a tie
-        dist, log_p = lax.stop_gradient((self, log_p + jnp.where(upper, slack, -slack)))
+        dist, level = lax.stop_gradient((self, log_p + jnp.where(upper, slack, -slack)))
 
         def probe(x: Array, _: Array) -> Probe:
             log_tail = dist._log_tail(x, upper)
-            residual = jnp.where(upper, log_p - log_tail, log_tail - log_p)
+            residual = jnp.where(upper, level - log_tail, log_tail - level)
             return Probe(residual, jnp.full_like(x, jnp.nan), jnp.array(False))
 
         shape = jnp.broadcast_shapes(self.batch_shape, log_p.shape)
-        return find_root(
-            probe,
-            jnp.full(shape, guess, log_p.dtype),
-            jnp.array(-jnp.inf),
-            jnp.array(jnp.inf),
-            whole=False,
+        start = lax.stop_gradient(jnp.full(shape, guess, log_p.dtype))
+        x = find_root(probe, start, jnp.array(-jnp.inf), jnp.array(jnp.inf), whole=False)
+        if self._is_discrete:
+            return x
+        is_atom = self._is_atom(x)
+        return jnp.where(
+            is_atom, x, at_fixed_level(self, jnp.where(is_atom, -jnp.inf, x), upper, log_p)
         )
 
     def _of_each(self, function: Any, shape: Shape = ()) -> tuple[Array, Array]:
@@ -247,54 +274,3 @@ def _gain(part: Any, x: Array) -> ArrayLike:
 def _unless_absent(moments: Array, weights: Array) -> Array:
     """A component of weight 0 adds nothing, even if its moment is infinite."""
     return jnp.where((weights > 0) | jnp.isfinite(moments), moments, 0)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _moved_by_zero_weights(
-    method: str, total: Array, weights: Array, parts: Any, args: Any
-) -> Array:
-    """``total``, with the derivative in a weight of 0, which the log of that weight has lost."""
-    return total
-
-
-@functools.partial(_moved_by_zero_weights.defjvp, symbolic_zeros=True)
-@under_our_settings
-def _moved_by_zero_weights_jvp(method: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    (_, weights, parts, args), (change, weights_change, *_) = primals, tangents
-    if isinstance(weights_change, SymbolicZero):
-        return primals[0], change
-    total = _moved_by_zero_weights(method, *primals)
-    terms = jnp.moveaxis(parts.stack(operator.methodcaller(method, *args), total.shape), 0, -1)
-    counts = (weights == 0) & jnp.isfinite(total)[..., None]
-    # Capped, since an infinite slope would make the other derivatives NaN.
-    log_slopes = jnp.minimum(
-        terms - total[..., None], 0.9 * np.log(jnp.finfo(total.dtype).max).item()
-    )
-    extra = (jnp.exp(jnp.where(counts, log_slopes, -jnp.inf)) * weights_change).sum(axis=-1)
-    return total, extra if isinstance(change, SymbolicZero) else change + extra
-
-
-@jax.custom_jvp
-def _moved_by_weights(draws: Any, weights: Array, mixture: Mixture) -> Any:
-    """The draws. When the weights change, each moves so as to keep its value of the CDF."""
-    return draws
-
-
-@functools.partial(_moved_by_weights.defjvp, symbolic_zeros=True)
-@under_our_settings
-def _moved_by_weights_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    (x, _, mixture), (x_change, weights_change, _) = primals, tangents
-    if isinstance(weights_change, SymbolicZero):
-        return x, x_change
-    if not mixture._is_scalar:
-        raise TypeError(
-            "draws from a mixture of vectors have no derivative in its weights; js.expectation "
-            "differentiates their mean, or use jax.lax.stop_gradient on the weights"
-        )
-    upper = mixture._log_tail(x, True) < mixture._log_tail(x, False)
-    log_tails = mixture._components.stack(lambda part: part._log_tail_anywhere(x, upper), x.shape)
-    runs = jnp.moveaxis(jnp.exp(log_tails - mixture._log_prob(x)), 0, -1)
-    # Between distant components the density underflows, and so does the chance of a draw there.
-    runs = jnp.minimum(runs, jnp.finfo(x.dtype).max ** 0.5)
-    shift = jnp.where(upper, 1, -1) * (runs * weights_change).sum(axis=-1)
-    return x, shift if isinstance(x_change, SymbolicZero) else x_change + shift

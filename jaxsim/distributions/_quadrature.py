@@ -17,7 +17,7 @@ _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 def moments(dist: ScalarDistribution, f: Callable[[Array], Array]) -> tuple[Array, Array]:
     """The mean and variance of ``f(X)``, for an elementwise f. A divergent one is inf, or NaN."""
-    nodes, weights = (_atoms if dist._is_discrete else _gauss_nodes)(dist)
+    nodes, weights = (_atoms if dist._has_atoms else _gauss_nodes)(dist)
     values = jnp.where(weights > 0, f(nodes), 0)
     mean = _sum_unless_divergent(weights * values)
     spread = jnp.sqrt(jax.lax.stop_gradient(weights)) * (values - mean)  # its square may overflow
@@ -47,7 +47,7 @@ def _atoms(dist: ScalarDistribution) -> tuple[Array, Array]:
         jnp.diff(below, axis=0, prepend=jnp.zeros_like(below[:1])),
     )
     mass = jnp.where(knots > before, jnp.maximum(mass, 0), 0)
-    own = jnp.minimum(jnp.exp(dist._log_prob_anywhere(knots)), mass)
+    own = jnp.minimum(jnp.exp(dist._log_atom(knots)), mass)
     between = jnp.where(before > -jnp.inf, before / 2 + knots / 2, knots)
     return jnp.stack([between, knots], axis=1), jnp.stack([mass - own, own], axis=1)
 

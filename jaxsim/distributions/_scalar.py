@@ -25,6 +25,8 @@ class ScalarDistribution(Distribution):
     """A law on the real line or the integers."""
 
     _is_discrete: ClassVar[bool] = False
+    _is_mixed: ClassVar[bool] = False  # it has both point masses and a density
+    _rounds_upper_tail: ClassVar[bool] = False  # which it knows only as 1 less the lower
 
     @unless_changed
     def cdf(self, x: ArrayLike) -> Array:
@@ -87,7 +89,7 @@ class ScalarDistribution(Distribution):
         """``_log_tail`` extended to every ``x``."""
         x, upper = self._as_number(x), jnp.asarray(upper)
         low, high = self._support()
-        below = x < low if self._is_discrete else x <= low
+        below = x < low if self._has_atoms else x <= low
         outside = below | (x >= high)
         log_tail = self._log_tail(jnp.where(outside, self._inner_point(x), x), upper)
         return jnp.where(outside, jnp.where(below == upper, 0.0, -jnp.inf), log_tail)
@@ -111,6 +113,17 @@ class ScalarDistribution(Distribution):
     def _may_have_gaps(self) -> bool:
         """False for a named family, whose mass lies in one piece."""
         return not self._domains
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self._is_discrete or self._is_mixed
+
+    def _log_atom(self, x: Array) -> Array:
+        """log P(X = x)."""
+        return self._log_prob_anywhere(x) if self._is_discrete else jnp.array(-jnp.inf, self._dtype)
+
+    def _require_tails(self) -> None:
+        """Raise if a method that the tails or quantiles need was left unwritten."""
 
     def _snap(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The least and greatest values of the support that lie in [low, high]."""
@@ -141,6 +154,8 @@ def is_scalar(dist: Any) -> TypeGuard[ScalarDistribution]:
 
 def require_scalar(what: str, dist: Any) -> ScalarDistribution:
     if not is_scalar(dist):
+        if isinstance(dist, ScalarDistribution):
+            dist._require_tails()
         raise TypeError(
             f"{what} needs a jaxsim distribution whose draws are single numbers, "
             f"which this {getattr(dist, '_name', type(dist).__name__)} is not"

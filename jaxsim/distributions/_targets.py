@@ -1,7 +1,7 @@
 """Targets and proposals as callers give them, in the one form that the samplers use."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsim._core.arguments import Shape, as_numbers, common_float
 from jaxsim._core.bits import example_key, split
+from jaxsim._programs.slips import reads_atoms
 from jaxsim._programs.staging import Staged, shapes_of, stage
 from jaxsim.distributions._base import Distribution
 
@@ -23,6 +24,21 @@ def point_of(dist: Distribution) -> Any:
 
 def as_log_density(target: Any, point: Any, name: str = "target") -> Staged:
     """``target`` as a pytree that maps one point like ``point`` to a scalar log density."""
+    staged = _stage_target(target, point, name)
+    if reads_atoms(staged.program.jaxpr, len(staged.constants)):
+        raise _no_density(name)
+    return staged
+
+
+def _no_density(name: str) -> TypeError:
+    return TypeError(
+        f"{name} joins point masses and a density, which this method cannot weigh against each "
+        "other; draw from it directly, use it as a conditional in js.mcmc.gibbs, or write it as a "
+        "js.Joint of an indicator and a continuous variable"
+    )
+
+
+def _stage_target(target: Any, point: Any, name: str) -> Staged:
     if hasattr(target, "log_prob") and not isinstance(target, type):
         return stage(name, lambda x: _log_prob_of_like(target, x, name), point)
     if not callable(target) or isinstance(target, type):
@@ -50,7 +66,11 @@ def as_log_density(target: Any, point: Any, name: str = "target") -> Staged:
 
 
 def _log_prob_of_like(target: Any, x: Any, name: str) -> Array:
-    if isinstance(target, Distribution) and not isinstance(x, dict):
+    if (
+        isinstance(target, Distribution)
+        and not isinstance(x, dict)
+        and not hasattr(target, "_writes")
+    ):
         expected = target.batch_shape + target.event_shape
         if jnp.shape(x)[max(0, jnp.ndim(x) - len(expected)) :] != expected:
             raise ValueError(f"{name} has points of shape {expected}, but got {jnp.shape(x)}")
@@ -66,15 +86,38 @@ def log_prob_of_point(dist: Any, x: Any) -> Array:
     return log_prob
 
 
-def as_distribution(dist: Any, name: str = "proposal") -> Distribution:
+def laws_in(tree: Any) -> Iterator[Distribution]:
+    """Every law inside, at any depth. Those that a conditional returns have shapes for leaves."""
+    if isinstance(tree, Distribution):
+        yield tree
+    for node in jax.tree.leaves(
+        tree, lambda x: x is not tree and isinstance(x, Distribution | Staged)
+    ):
+        if isinstance(node, Distribution | Staged):
+            yield from laws_in(node.output if isinstance(node, Staged) else node)
+
+
+def as_proposal(dist: Any, name: str = "proposal") -> Distribution:
+    """A law whose ``log_prob`` is to be set against a target's."""
+    law = as_distribution(dist, name)
+    if any(getattr(part, "_is_mixed", False) for part in laws_in(law)):
+        raise _no_density(name)
+    return law
+
+
+def as_distribution(dist: Any, name: str) -> Distribution:
     """``dist`` itself, or an adapter for any object with ``sample`` and ``log_prob``."""
     if isinstance(dist, Distribution):
-        return dist
+        return dist._as_law()
     if isinstance(dist, type) or not (hasattr(dist, "sample") and hasattr(dist, "log_prob")):
         raise TypeError(
             f"{name} must be a Distribution, or have sample(key, shape) and log_prob(x), "
             f"not {_describe(dist)}; check the order of the arguments"
         )
+    return as_foreign(dist, name)
+
+
+def as_foreign(dist: Any, name: str) -> Distribution:
     draw = stage(f"{name}.sample", lambda key: dist.sample(key, ()), example_key())
     return _Foreign(
         draw, as_log_density(dist, draw.output, f"{name}.log_prob"), type(dist).__name__
@@ -93,6 +136,8 @@ def _describe(value: Any) -> str:
 
 class Pointwise(Distribution):
     """A law given by functions of one point, which may be a pytree. It has no batch of its own."""
+
+    _knows_support: ClassVar[bool] = False
 
     def _sample(self, key: Array, shape: Shape) -> Any:
         return map_points(self._sample_point, split(key, shape), shape)

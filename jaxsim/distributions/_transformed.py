@@ -23,6 +23,7 @@ from jaxsim.distributions._targets import (
     as_distribution,
     as_points,
     broadcast_points,
+    laws_in,
     map_points,
     no_moments,
     point_of,
@@ -56,6 +57,10 @@ class Transformed(ScalarDistribution, Sealed):
         self, dist: Distribution, forward: Callable[[Any], Any], inverse: Callable[[Any], Any]
     ) -> None:
         self.dist = base = as_distribution(dist, "Transformed: dist")
+        if any(getattr(law, "_is_mixed", False) for law in laws_in(base)):
+            raise TypeError(
+                "Transformed: dist joins point masses and a density; transform each component"
+            )
         whole = point_of(base)
         if has_discrete_draws(base) and not (is_scalar(base) and whole.dtype.kind == "i"):
             raise TypeError("Transformed: a discrete dist must draw single whole numbers")

@@ -22,13 +22,17 @@ from jaxsim._core.far_tail import is_far_out
 from jaxsim._core.floats import keep_between, nudge
 from jaxsim._core.status import spoil, warn
 from jaxsim._core.truncation import Law, Truncation
+from jaxsim._core.vectors import moving
+from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._location_scale import Symmetric
 from jaxsim.distributions._quadrature import moments
 from jaxsim.distributions._scalar import ScalarDistribution, require_scalar
-from jaxsim.distributions._targets import point_of
+from jaxsim.distributions._targets import laws_in, point_of
 
 # An error of 1 % in a probability, which 1e5 draws could show.
 _MOST_ROUNDING = 0.01
+# A mass found by subtraction must hold this many roundings, as in ``Truncation.is_resolved``.
+_LEAST_ROUNDINGS = 1e4
 
 
 class Truncated(ScalarDistribution):
@@ -47,7 +51,9 @@ class Truncated(ScalarDistribution):
     def __init__(
         self, dist: Any, low: ArrayLike | None = None, high: ArrayLike | None = None
     ) -> None:
-        self.dist = require_scalar("Truncated", dist)
+        law = dist._as_law() if isinstance(dist, Distribution) else dist
+        self.dist = dist = require_scalar("Truncated", law)
+        dist._require_tails()
         dtype = common_float(dist, low, high)
         start = as_parameter("Truncated: low", -math.inf if low is None else low, BOUND, dtype)
         end = as_parameter("Truncated: high", math.inf if high is None else high, BOUND, dtype)
@@ -57,7 +63,12 @@ class Truncated(ScalarDistribution):
             require(start <= end, f"Truncated: low must not exceed high, got ({start}, {end})")
 
     def __check_init__(self) -> None:
-        has_mass, log_mass = _mass(self)
+        has_mass, is_coarse, log_mass = _mass(self)
+        require(
+            ~is_coarse,
+            "Truncated: so far into the upper tail, 1 - cdf has too few digits; give your law the "
+            "methods sf and isf, or use js.from_density on that interval",
+        )
         require(
             has_mass,
             "Truncated: the distribution has no mass between low and high, or too little beside "
@@ -85,6 +96,15 @@ class Truncated(ScalarDistribution):
         return self.dist._is_discrete
 
     @property
+    def _is_mixed(self) -> bool:  # type: ignore[override]
+        return self.dist._is_mixed
+
+    @property
+    def _may_hop(self) -> bool:  # type: ignore[override]
+        """Drawn by inversion, a mixture's draw may pass from one component to another."""
+        return any(hasattr(law, "_sample_with_score") for law in laws_in(self.dist))
+
+    @property
     def _may_have_gaps(self) -> bool:
         return self.dist._may_have_gaps
 
@@ -100,21 +120,31 @@ class Truncated(ScalarDistribution):
     @property
     def _truncation(self) -> Truncation:
         dist, (low, high) = self.dist, self._support()
-        if self._is_discrete:  # the mass at low itself is kept
-            low = jax.lax.stop_gradient(low)
-            low = jnp.minimum(jnp.nextafter(low, -jnp.inf), low - jnp.finfo(low.dtype).tiny)
-        density = None if self._is_discrete else dist._log_prob_anywhere
+        if self._has_atoms:  # the mass at low itself is kept
+            fixed = jax.lax.stop_gradient(low)
+            before = jnp.minimum(jnp.nextafter(fixed, -jnp.inf), fixed - jnp.finfo(low.dtype).tiny)
+            low = before if self._is_discrete else moving(before, low)
+        density = None if self._has_atoms else dist._log_prob_anywhere
         tails = dist._log_tail_anywhere, dist._invert_log_tail
         plain = dist._invert_tail if isinstance(dist, Symmetric) else None
         law = Law(*tails, density, dist._inner_point(low), plain)
         return Truncation(law, low, high)
 
     def _is_valid(self) -> Array:
-        return self.dist._is_valid() & (self.low <= self.high) & self._truncation.is_resolved
+        has_mass = (self.low <= self.high) & self._truncation.is_resolved
+        return self.dist._is_valid() & has_mass & ~self._is_coarse
+
+    @property
+    def _is_coarse(self) -> Array:
+        if not any(getattr(law, "_rounds_upper_tail", False) for law in laws_in(self.dist)):
+            return jnp.array(False)
+        whole = self._truncation
+        is_in_tail = whole.is_upper & (whole.log_tail > -jnp.inf) | (whole.below_low == 0)
+        return is_in_tail & (whole.log_mass < math.log(_LEAST_ROUNDINGS * whole.eps))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         x = self._truncation.draw(key, shape)
-        if not self._is_discrete:
+        if not self._has_atoms:
             return keep_between(x, *self._support())
         x, dtype = jnp.clip(x, *self._support()), point_of(self.dist).dtype
         if not jnp.issubdtype(dtype, jnp.integer):
@@ -134,6 +164,10 @@ class Truncated(ScalarDistribution):
         return jnp.where(is_outside, -jnp.inf, log_prob)
 
     _log_prob_anywhere = _log_prob
+
+    def _log_atom(self, x: Array) -> Array:
+        is_outside = (x < self.low) | (x > self.high)
+        return jnp.where(is_outside, -jnp.inf, self.dist._log_atom(x) - self._truncation.log_mass)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         whole = self._truncation
@@ -162,8 +196,8 @@ class Truncated(ScalarDistribution):
 
 
 @jax.jit
-def _mass(dist: Truncated) -> tuple[Array, Array]:
-    return dist._is_valid(), dist._truncation.log_mass
+def _mass(dist: Truncated) -> tuple[Array, Array, Array]:
+    return dist._is_valid(), dist._is_coarse, dist._truncation.log_mass
 
 
 @jax.jit

@@ -20,13 +20,9 @@ from jaxsim._programs.jumps import ANY_MOVING_JUMP, Mark, mark_draws, mark_param
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
-from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT
-from jaxsim.distributions._gamma import Chi2, Gamma
-from jaxsim.distributions._gamma_ratios import Beta, F
-from jaxsim.distributions._joint import Joint
 from jaxsim.distributions._mixture import sample_with_score
 from jaxsim.distributions._scalar import is_scalar
-from jaxsim.distributions._targets import log_prob_of_point, point_of
+from jaxsim.distributions._targets import laws_in, log_prob_of_point, point_of
 from jaxsim.estimate._columns import to_columns, width_of
 from jaxsim.estimate._stream import Plan, Problem
 
@@ -40,7 +36,7 @@ _BASELINE_DRAWS = 1024
 class _Estimator(NamedTuple):
     score: str  # for which part of a draw: "none", "choices" or "all"
     has_edges: bool = False  # an end of the support moves
-    needs_full_rank: bool = False  # a singular covariance has a support that may move
+    checks_support: bool = False  # which moves at some parameters, as at a singular covariance
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -71,8 +67,8 @@ def _carrier_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]
 
     directions = [jax.tree.leaves(tangents[0])[i] for i in moving]
     _, slope = jax.jvp(mean, [leaves[i] for i in moving], directions)
-    if estimator.needs_full_rank:
-        ok &= problem.dist._matrix.has_variance.all()
+    if estimator.checks_support:
+        ok &= problem.dist._has_fixed_support()
     # A failed run has NaN selected in place of its draws, and that has a derivative of zero.
     failure = jnp.where(ok, 0, jnp.nan) * sum(direction.sum() for direction in directions)
     return derivative_carrier(plan, problem, blocks, ok), slope + failure.astype(slope.dtype)
@@ -118,18 +114,24 @@ def _choose(plan: Plan, problem: Problem, marks: Problem) -> _Estimator:
             "gradient='pathwise' would miss what moves discrete draws or discrete values of f; "
             "use gradient='auto'"
         )
-    if is_scalar(dist) and not _has_choices(dist):
+    if is_scalar(dist) and not _has_choices(dist) and not _is_opaque(dist):
         ends = marks_of(lambda dist: dist._support(), (dist,), marks.dist)
         return _Estimator("all", has_edges=Mark.RANDOM in draws and Mark.MOVING in ends)
-    if isinstance(dist, MultivariateNormal | MultivariateT):
-        return _Estimator("all", needs_full_rank=True)
-    if Mark.MOVING_EDGE in marks_of(log_prob_of_point, (dist, point), (marks.dist, draws)):
+    if dist._has_fixed_support() is not None:
+        return _Estimator("all", checks_support=True)
+    # Once staged, a user's -inf is a constant like any other, so each jump may be an edge.
+    edge = ANY_MOVING_JUMP if _is_opaque(dist) else Mark.MOVING_EDGE
+    if edge & marks_of(log_prob_of_point, (dist, point), (marks.dist, draws)):
         raise ValueError(
             "this derivative needs the score function, which is biased because the support depends "
             "on the parameter; smooth the steps of f, or if it is in fact continuous, pass "
             "gradient='pathwise'"
         )
     return _Estimator("all")
+
+
+def _is_opaque(dist: Distribution) -> bool:
+    return any(law._is_opaque for law in laws_in(dist))
 
 
 def _has_choices(dist: Distribution) -> bool:
@@ -143,37 +145,18 @@ def _has_choices(dist: Distribution) -> bool:
 def _has_path(plan: Plan, problem: Problem, marks: Problem, draws: Any) -> bool:
     """Whether the draws are differentiable, but for discrete choices that report their score."""
     dist, is_continuous = problem.dist, jax.tree.leaves(draws)
-    if _has_choices(dist):
-        is_smooth = plan.gradient == "pathwise" or not _conditionals_jump(dist)
-        return any(is_continuous) and plan.design.method == "iid" and is_smooth
-    if not all(is_continuous) or (plan.gradient != "pathwise" and _may_hop(dist)):
+    if plan.gradient != "pathwise" and any(law._may_hop for law in laws_in(dist)):
         return False
-    if is_scalar(dist) or plan.gradient == "pathwise":
+    if _has_choices(dist):
+        jumps = (law._conditionals_jump for law in laws_in(dist))
+        is_smooth = plan.gradient == "pathwise" or not any(jumps)
+        return any(is_continuous) and plan.design.method == "iid" and is_smooth
+    if not all(is_continuous):
+        return False
+    if (is_scalar(dist) and not _is_opaque(dist)) or plan.gradient == "pathwise":
         return True
     arguments, given = (dist, problem.key), (marks.dist, Mark.RANDOM)
     return Mark.MOVING_JUMP not in marks_of(lambda dist, key: dist.sample(key), arguments, given)
-
-
-def _may_hop(dist: Distribution) -> bool:
-    """Whether a mixture is drawn by inversion, so that a draw may hop between components."""
-    inner = getattr(dist, "dist", None)
-    return inner is not None and (_has_choices(inner) or _may_hop(inner))
-
-
-def _conditionals_jump(tree: Any) -> bool:
-    """Whether some joint law inside has a conditional that may jump as its parents vary."""
-    for joint in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Joint)):
-        if not isinstance(joint, Joint):
-            continue
-        for node, parents in zip(joint._nodes, joint._parents, strict=True):
-            if parents:
-                given = [joint._point[name] for name in parents]
-                marks = jax.tree.map(lambda _: Mark.NONE, node), mark_draws(given)
-                if Mark.JUMP in marks_of(Staged.__call__, (node, *given), marks):
-                    return True
-        if _conditionals_jump(joint._nodes):
-            return True
-    return False
 
 
 def _replay(plan: Plan, estimator: _Estimator, problem: Problem, blocks: Array) -> Array:
@@ -243,13 +226,13 @@ def _surrogate(
     return values
 
 
-def _log_chance(dist: Distribution, x: Any) -> Array:
+def _log_chance(dist: Any, x: Any) -> Array:
     """The log density of a draw. Beside a pole, the last float stands for all the mass past it."""
-    if not isinstance(dist, Beta | Chi2 | F | Gamma):
+    if not dist._has_pole:
         return log_prob_of_point(dist, x)
     low, high = dist._support()
     upper = x >= keep_between(jnp.full_like(x, high), low, high)
-    is_last = upper | (x <= keep_between(jnp.full_like(x, low), low, high))
+    is_last = upper | (x <= jnp.finfo(x.dtype).tiny)
     log_tail = dist._log_tail_anywhere(jnp.where(is_last, x, dist._inner_point(x)), upper)
     return jnp.where(is_last, log_tail, dist.log_prob(x)).sum()
 

@@ -24,8 +24,8 @@ from jaxsim.distributions._coverage import coverage_doubts, find_missed, may_mis
 from jaxsim.distributions._mistakes import check_is_log, check_underflow
 from jaxsim.distributions._targets import (
     Target,
-    as_distribution,
     as_log_density,
+    as_proposal,
     log_prob_of_point,
     point_of,
 )
@@ -85,7 +85,7 @@ def importance(key: Array, target: Target, proposal: Any, n: int) -> WeightedSam
 
 
 def _as_problem(target: Target, proposal: Any) -> tuple[Staged, Distribution]:
-    proposal = as_distribution(proposal)
+    proposal = as_proposal(proposal)
     point = point_of(proposal)
     log_density = as_log_density(target, point)
     check_is_log(target, log_density, point, proposal)

@@ -20,7 +20,12 @@ from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._coverage import find_missed, may_miss
 from jaxsim.distributions._mistakes import check_is_log
-from jaxsim.distributions._targets import Target, as_distribution, as_log_density, log_prob_of_point
+from jaxsim.distributions._targets import (
+    Target,
+    as_log_density,
+    as_proposal,
+    log_prob_of_point,
+)
 from jaxsim.mcmc._kernel import (
     ZERO_AT_START,
     Kernel,
@@ -71,7 +76,7 @@ class Law(eqx.Module):
 
 def stage_draw(name: str, function: Callable[[Any], Any], given: Any) -> Staged:
     def draw(key: Array, position: Any) -> Any:
-        return as_distribution(function(position), f"what {name} returns").sample(key)
+        return as_proposal(function(position), f"what {name} returns").sample(key)
 
     return stage(name, draw, example_key(), given)
 
@@ -272,4 +277,4 @@ def independent(target: Target, proposal: Any) -> Kernel:
     >>> print(f"{js.mcmc.run(key, kernel, 0.0, 10_000).samples.mean():.1f}")
     1.0
     """
-    return Independent(as_distribution(proposal), hold_target(target))
+    return Independent(as_proposal(proposal), hold_target(target))

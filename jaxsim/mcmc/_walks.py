@@ -52,7 +52,8 @@ class RandomWalk(Unbounded):
             raise TypeError("integer=True needs an integer start, such as 1 and not 1.0")
         if self.integer or settled == point:
             return point
-        if isinstance(self.target, Distribution):  # which knows whether it is discrete
+        # A law knows whether it is discrete.
+        if isinstance(self.target, Distribution) and hasattr(self.target, "sample"):
             own = point_of(self.target)
             if jax.tree.structure(own) == jax.tree.structure(point):  # type: ignore[operator]
                 return jax.tree.map(_keep_discrete, settled, own)

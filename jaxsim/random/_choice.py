@@ -1,5 +1,6 @@
 """Indices from a finite population, with and without replacement."""
 
+import functools
 import math
 
 import jax
@@ -52,6 +53,15 @@ def uniform_up_to(key: Array, index: Array, last: Array, slot: Array | int = 0) 
         high, low = (a.astype(np.uint64) << 32 | b for a, b in pairs)
     carried, _ = multiply_add(low, last + 1, jnp.zeros_like(last))
     return jnp.where(last + 1 == 0, high, multiply_add(high, last + 1, carried)[0])
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def integers(key: Array, shape: Shape, first: Array, last: Array) -> Array:
+    """From ``first`` to ``last``, both included."""
+    word = np.uint64 if first.dtype.itemsize == 8 else np.uint32
+    start = first.astype(word)  # unsigned arithmetic wraps around, and so is exact
+    span = jnp.maximum(last, first).astype(word) - start
+    return (start + uniform_up_to(key, lane_indices(shape), span)).astype(first.dtype)
 
 
 def uniform_indices(key: Array, shape: Shape, size: int, slot: Array | int = 0) -> Array:

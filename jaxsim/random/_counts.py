@@ -7,6 +7,7 @@ cancel out of the acceptance test. A count that its dtype cannot hold is -1.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,7 +31,7 @@ from jaxsim._core.status import SamplingError, spoil
 from jaxsim._core.uniforms import two_sided_uniform, uniform
 from jaxsim._core.weights import summable
 from jaxsim.random._alias import alias_draws, alias_table
-from jaxsim.random._gamma import gamma_draw
+from jaxsim.random._gamma import gamma_draw, pair_on_common_scale
 from jaxsim.random._inversion import standard_exponential
 
 # The hat of the rejection method holds from this mean up; below it the CDF is searched.
@@ -145,10 +146,36 @@ def _offsets_by_rejection(key: Array, shape: Shape, law: CountLaw) -> Array:
     return retry(functools.partial(_trial, key), shape, *jax.tree.leaves(law))
 
 
-def _offsets_by_table(key: Array, shape: Shape, law: CountLaw, size: int) -> Array:
-    offsets = lane_indices((size,)).astype(law.mean.dtype) - size // 2
-    index = alias_draws(key, shape, alias_table(law.mass(offsets)))
-    return (index - size // 2).astype(law.mean.dtype)
+def reach_of(spread: Array) -> Array:
+    """How far from its mean a binomial, Poisson or hypergeometric law has mass above 2^-65."""
+    return 10 * spread + _LARGEST_SEARCHED
+
+
+def _table_size(shape: Shape, reach: Array) -> int:
+    """The most entries that these draws repay, or 0 if they are few or have several laws."""
+    entries = math.prod(shape) // _DRAWS_PER_TABLE_ENTRY
+    if reach.size != 1 or not is_large(entries, _TABLE_SIZES[0]):
+        return 0
+    return int(0.8 * 2 ** int(math.log2(min(entries, _TABLE_SIZES[1]))))  # which fill the columns
+
+
+def by_table_or(
+    otherwise: Callable[[], Array],
+    key: Array,
+    shape: Shape,
+    mass: Callable[[Array], Array],
+    reach: Array,
+    dtype: DTypeLike,
+) -> Array:
+    """Offsets from a centre, by a table of ``mass(offsets)`` if one out to ``reach`` pays."""
+    if not (size := _table_size(shape, reach)):
+        return otherwise()
+
+    def by_table() -> Array:
+        table = alias_table(mass(lane_indices((size,)).astype(reach.dtype) - size // 2))
+        return (alias_draws(key, shape, table) - size // 2).astype(dtype)
+
+    return lax.cond(reach.squeeze() < size // 2, by_table, otherwise)
 
 
 def _offsets(key: Array, shape: Shape, law: CountLaw) -> Array:
@@ -157,13 +184,9 @@ def _offsets(key: Array, shape: Shape, law: CountLaw) -> Array:
     law = jax.tree.map(lambda x: lax.stop_gradient(jnp.where(is_valid, x, 0)), law)
     by_rejection = functools.partial(_offsets_by_rejection, key, shape, law)
 
-    entries = math.prod(shape) // _DRAWS_PER_TABLE_ENTRY
-    if law.mean.size == 1 and is_large(entries, _TABLE_SIZES[0]):
-        entries = min(entries, _TABLE_SIZES[1])
-        law = jax.tree.map(jnp.squeeze, law)
-        size = int(0.8 * 2 ** int(math.log2(entries)))  # the most that fits these columns
-        fits = 10 * law.spread + _LARGEST_SEARCHED < size // 2
-        return lax.cond(fits, lambda: _offsets_by_table(key, shape, law, size), by_rejection)
+    if _table_size(shape, reach := reach_of(law.spread)):
+        mass = jax.tree.map(jnp.squeeze, law).mass
+        return by_table_or(by_rejection, key, shape, mass, reach, reach.dtype)
 
     is_small = law.mean < _SMALL_MEAN
     unused = functools.partial(jnp.zeros, shape, law.mean.dtype)
@@ -193,13 +216,19 @@ def poisson(key: Array, shape: Shape, rate: Array, dtype: DTypeLike | None = Non
 
 
 def binomial(key: Array, shape: Shape, n: Array, p: Array, dtype: DTypeLike | None = None) -> Array:
-    p = p.astype(default_float())
-    return _binomial(key, shape, n, p, 1 - p, dtype or default_int())
+    return binomial_of_either(key, shape, n, p, 1 - p.astype(default_float()), dtype)
 
 
-def _binomial(key: Array, shape: Shape, n: Array, p: Array, q: Array, dtype: DTypeLike) -> Array:
+def beta_binomial(key: Array, shape: Shape, n: Array, a: Array, b: Array) -> Array:
+    x, y = pair_on_common_scale(fold_in(key, 0), shape, a, b)
+    return binomial_of_either(fold_in(key, 1), shape, n, x / (x + y), y / (x + y))
+
+
+def binomial_of_either(
+    key: Array, shape: Shape, n: Array, p: Array, q: Array, dtype: DTypeLike | None = None
+) -> Array:
     """Count the rarer outcome. ``q`` is 1 - p, from a caller who may know it to more digits."""
-    n, p, q = lax.stop_gradient((n, p, q))
+    n, p, q = lax.stop_gradient((n, p.astype(default_float()), q.astype(default_float())))
     mean = n * jnp.minimum(p, q)
     offsets = _offsets(key, shape, CountLaw(mean, n.astype(mean.dtype)))
     if jnp.issubdtype(n.dtype, jnp.integer):
@@ -208,7 +237,8 @@ def _binomial(key: Array, shape: Shape, n: Array, p: Array, q: Array, dtype: DTy
         centre = jnp.floor(mean)
         # n - centre rounds; what it drops is whole, and small enough to join the offset.
         offsets += jnp.where(p > q, centre - (n - jnp.maximum(n - centre, 0)), 0)
-    return _add_in(dtype, jnp.where(p > q, n - centre, centre), jnp.where(p > q, -offsets, offsets))
+    centre, offsets = jnp.where(p > q, n - centre, centre), jnp.where(p > q, -offsets, offsets)
+    return _add_in(dtype or default_int(), centre, offsets)
 
 
 def multinomial(
@@ -222,7 +252,7 @@ def multinomial(
     def take_share(left: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         position, own, later = step
         total = jnp.where(own + later > 0, own + later, 1)
-        count = _binomial(
+        count = binomial_of_either(
             fold_in(key, position), shape, left, own / total, later / total, left.dtype
         )
         return left - count, count

@@ -29,7 +29,7 @@ from jaxsim._core.arguments import (
     is_traced,
     require,
 )
-from jaxsim._core.bits import check_key, lane_indices
+from jaxsim._core.bits import check_key
 from jaxsim._core.narrowing import scaled_weights, shifted_logs
 from jaxsim._core.status import spoil
 from jaxsim._core.weights import summable
@@ -213,7 +213,7 @@ def randint(
     first = _clipped("randint: minval", minval, 0, dtype)
     last = _clipped("randint: maxval", maxval, 1, dtype)
     shape = result_shape("randint", as_shape(shape), minval=first.shape, maxval=last.shape)
-    return _randint(key, first, last, shape)
+    return _choice.integers(key, shape, first, last)
 
 
 def _clipped(name: str, bound: Any, less: int, dtype: np.dtype) -> Any:
@@ -230,14 +230,6 @@ def _clipped(name: str, bound: Any, less: int, dtype: np.dtype) -> Any:
     own, number = jnp.iinfo(array.dtype), array.dtype.type
     array = array.clip(number(own.min + less), None) - number(less)
     return array.clip(number(max(goal.min, own.min)), number(min(goal.max, own.max))).astype(dtype)
-
-
-@functools.partial(jax.jit, static_argnames="shape")
-def _randint(key: Array, first: Array, last: Array, shape: Shape) -> Array:
-    word = np.uint64 if first.dtype.itemsize == 8 else np.uint32
-    start = first.astype(word)  # unsigned arithmetic wraps around, and so is exact
-    span = jnp.maximum(last, first).astype(word) - start
-    return (start + _choice.uniform_up_to(key, lane_indices(shape), span)).astype(first.dtype)
 
 
 def _check_classes(name: str, weights: Any, *, log: bool = False) -> None:

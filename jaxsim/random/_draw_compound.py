@@ -42,10 +42,12 @@ def wald(
     0.50
     """
     dtype = result_dtype("wald", dtype, jnp.floating)
-    return elementwise("wald", _wald, key, shape, dtype, mean=(mean, POSITIVE))
+    return elementwise(
+        "wald", in_parameter_dtype(standard_wald), key, shape, dtype, mean=(mean, POSITIVE)
+    )
 
 
-def _wald(key: Array, shape: Shape, mean: Array, _: np.dtype) -> Array:
+def standard_wald(key: Array, shape: Shape, mean: Array) -> Array:
     z = standard_normal(fold_in(key, 0), shape, mean.dtype)
     return _wald_from(z, uniform(fold_in(key, 1), shape, mean.dtype), mean)
 

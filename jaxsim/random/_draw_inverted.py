@@ -13,9 +13,8 @@ from jaxsim._core.arguments import (
     REAL,
     Shape,
     check_option,
-    working_dtype,
 )
-from jaxsim._core.floats import exp_below_overflow, keep_finite, keep_positive
+from jaxsim._core.floats import exp_below_overflow, keep_finite
 from jaxsim._core.status import spoil
 from jaxsim._core.uniforms import two_sided_uniform
 from jaxsim._programs.entry import entry_point
@@ -46,11 +45,8 @@ def gumbel(
     0.6
     """
     check_option("gumbel: mode", mode, MODES)
-    return elementwise("gumbel", _gumbel, key, shape, result_dtype("gumbel", dtype, jnp.floating))
-
-
-def _gumbel(key: Array, shape: Shape, dtype: np.dtype) -> Array:
-    return -jnp.log(standard_exponential(key, shape, working_dtype(dtype)))
+    dtype = result_dtype("gumbel", dtype, jnp.floating)
+    return elementwise("gumbel", in_working_dtype(_inversion.standard_gumbel), key, shape, dtype)
 
 
 @entry_point
@@ -149,10 +145,7 @@ def weibull_min(
 
 
 def _weibull(key: Array, shape: Shape, scale: Array, concentration: Array, _: np.dtype) -> Array:
-    log_wait = jnp.log(standard_exponential(key, shape, scale.dtype))
-    # In halves, since the power alone may overflow where its product with the scale does not.
-    root = exp_below_overflow(log_wait * (0.5 / concentration))
-    return jnp.where(scale > 0, keep_positive(scale * root * root), 0)
+    return jnp.where(scale > 0, _inversion.weibull(key, shape, scale, concentration), 0)
 
 
 @entry_point

@@ -112,7 +112,7 @@ def chi_square(key: Array, shape: Shape, df: Array) -> Array:
     return keep_positive(2 * gamma_draw(key, shape, df / 2).value)
 
 
-def _pair_on_common_scale(key: Array, shape: Shape, a: Array, b: Array) -> tuple[Array, Array]:
+def pair_on_common_scale(key: Array, shape: Shape, a: Array, b: Array) -> tuple[Array, Array]:
     """Two gamma draws, multiplied by one factor such that they cannot both underflow."""
     x, y = gamma_draw(fold_in(key, 0), shape, a), gamma_draw(fold_in(key, 1), shape, b)
     shift = jax.lax.stop_gradient(jnp.maximum(x.log_factor, y.log_factor))
@@ -120,7 +120,7 @@ def _pair_on_common_scale(key: Array, shape: Shape, a: Array, b: Array) -> tuple
 
 
 def beta(key: Array, shape: Shape, a: Array, b: Array) -> Array:
-    x, y = _pair_on_common_scale(key, shape, a, b)
+    x, y = pair_on_common_scale(key, shape, a, b)
     return keep_in_unit_interval(x / (x + y))
 
 

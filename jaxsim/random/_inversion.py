@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim._core.arguments import Shape
 from jaxsim._core.bits import Block, random_block
-from jaxsim._core.floats import keep_between, ratio
+from jaxsim._core.floats import exp_below_overflow, keep_between, keep_positive, ratio
 from jaxsim._core.fusion import by_index
 from jaxsim._core.special.normal import (
     LOG_SQRT_2PI,
@@ -51,6 +51,16 @@ def standard_exponential(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
     return by_index(shape, draw)
 
 
+def standard_gumbel(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
+    return -jnp.log(standard_exponential(key, shape, dtype))
+
+
+def weibull(key: Array, shape: Shape, scale: Array, concentration: Array) -> Array:
+    # In halves, since the power alone may overflow where its product with the scale does not.
+    root = exp_below_overflow(standard_gumbel(key, shape, scale.dtype) * (-0.5 / concentration))
+    return keep_positive(scale * root * root)
+
+
 def cauchy_deviate(p: Array, to_centre: Array) -> Array:
     """The z >= 0 with P(Z > z) = p, given ``to_centre = 1/2 - p``; the tangent avoids its pole."""
     is_far = p < to_centre
@@ -63,6 +73,10 @@ def _symmetric(
 ) -> Array:
     """Draws from ``deviate(p, 1/2 - p)``, the z >= 0 with P(Z > z) = p."""
     return by_index(shape, lambda index: _signed(deviate, random_block(key, index), dtype))
+
+
+def to_cauchy(block: Block, dtype: DTypeLike) -> Array:
+    return _signed(cauchy_deviate, block, dtype)
 
 
 def _laplace_deviate(p: Array, to_centre: Array) -> Array:
@@ -94,7 +108,7 @@ def triangular_quantile(u: TwoSided, left: Array, mode: Array, right: Array) -> 
     other = jnp.where(is_rising, fall, rise)
     far = (inner + outer * other) / (1 + near)
     return uniform_quantile(
-        TwoSided(jnp.minimum(near, far), is_rising != (near < far)), left, right
+        TwoSided(jnp.where(near < far, near, far), is_rising != (near < far)), left, right
     )
 
 

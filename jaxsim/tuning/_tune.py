@@ -23,7 +23,13 @@ from jaxsim._core.status import Result, Status, spoil
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import Target, as_distribution, as_log_density, point_of
+from jaxsim.distributions._targets import (
+    Target,
+    as_distribution,
+    as_log_density,
+    as_proposal,
+    point_of,
+)
 from jaxsim.estimate._columns import as_integrand
 from jaxsim.tuning._bound import BoundObjective
 from jaxsim.tuning._descent import descend
@@ -177,7 +183,7 @@ def _stage_family(family: Callable[[Any], Any], params: Any) -> tuple[Staged, An
     points = []
 
     def proposal_of(params: Any) -> Distribution:
-        proposal = as_distribution(family(params), "what family returns")
+        proposal = as_proposal(family(params), "what family returns")
         points.append(point_of(proposal))
         return proposal
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxsim as js
 
@@ -161,6 +162,61 @@ def chain_of_normals(m, s):
     return VectorLaw(views, log_prob)
 
 
+def turned(loc, kappa):
+    """The von Mises law on (-pi, pi), by the trapezium rule on a grid that is fine at the mode."""
+    near = loc + np.linspace(-9, 9, 200_001) / np.sqrt(kappa + 1)
+    x = np.unique([*np.linspace(-np.pi, np.pi, 200_001), *(near + np.pi) % (2 * np.pi) - np.pi])
+    law, middles = stats.vonmises(max(kappa, 1e-300), loc), (x[1:] + x[:-1]) / 2
+    binned = stats.rv_histogram((law.pdf(middles), x), density=True)
+    binned.logpdf = law.logpdf
+    return binned
+
+
+def listed(law, log_mass, low, high):
+    """SciPy's tails of these laws sum every term again for each point, which takes minutes."""
+    values = np.arange(low, high + 1)
+    masses = np.exp(log_mass(values))
+    sums = np.cumsum(masses / masses.sum())
+    ppf = lambda u: values[np.searchsorted(sums, u)]  # noqa: E731
+    cdf = lambda x: sums[np.searchsorted(values, x)]  # noqa: E731
+    isf, names = lambda u: ppf(1 - u), ("pmf", "logpmf", "mean", "var")
+    return SimpleNamespace(ppf=ppf, isf=isf, cdf=cdf, **{x: getattr(law, x) for x in names})
+
+
+def die(low, high):
+    law = stats.randint(int(low), int(high) + 1)
+    law.var = lambda: ((high - low + 1) ** 2 - 1) / 12  # SciPy's overflows
+    return law
+
+
+def urn(*counts):
+    law = stats.hypergeom(*map(int, counts))
+    (low, high), (mean, variance) = law.support(), stats.hypergeom._stats(*map(float, counts))[:2]
+    law.mean, law.var, reach = lambda: mean, lambda: variance, 9 * variance**0.5 + 20
+    return listed(law, law.logpmf, max(low, int(mean - reach)), min(high, int(mean + reach)))
+
+
+def polya_urn(n, a, b):
+    law = stats.betabinom(int(n), a, b)
+    return listed(law, law.logpmf, 0, int(n))
+
+
+def matrices(law, diagonal):
+    """``diagonal(a)`` is the law of a X a for a vector a."""
+    directions = np.eye(3)[0], np.eye(3)[2], np.array([1.0, -2.0, 0.5])
+    views = [(lambda x, a=a: (x @ a @ a).astype(x.dtype), diagonal(a)) for a in directions]
+    return VectorLaw(views, lambda x: law.logpdf(np.moveaxis(x, 0, -1)), law.mean, law.var)
+
+
+def wishart(df, scale):
+    return matrices(stats.wishart(df, scale), lambda a: stats.chi2(df, 0, a @ scale @ a))
+
+
+def inverse_wishart(df, scale):
+    diagonal = lambda a: stats.invgamma((df - 2) / 2, 0, a @ scale @ a / 2)  # noqa: E731
+    return matrices(stats.invwishart(df, scale), diagonal)
+
+
 MEAN = np.array([1.0, -2.0, 0.5])
 COV = np.array([[4.0, 1.0, -0.5], [1.0, 1.0, 0.25], [-0.5, 0.25, 2.0]])
 INDEFINITE = np.array([[1.0, 2.0, 0.0], [2.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
@@ -192,6 +248,35 @@ FAMILIES = [
     Family("F", js.F, stats.f, [(3.0, 10.0), (0.5, 1.0), (1.0, 50.0), (1e5, 1e5)], BAD_PAIRS),
     Family("Beta", js.Beta, stats.beta,
            [(2.0, 3.0), (0.5, 0.5), (1.0, 1.0), (0.05, 4.0), (300.0, 0.9), (1e6, 2e6)], BAD_PAIRS),
+    Family("InverseGamma", js.InverseGamma, lambda a, s: stats.invgamma(a, 0, s),
+           [(a, 2.0) for a in (4.5, 0.05, 1.0, 1e6)], BAD_PAIRS),
+    Family("Weibull", js.Weibull, lambda k, s: stats.weibull_min(k, 0, s),
+           [(1.5, 2.0), (0.1, 1e-3), (1.0, 1e6), (300.0, 1.0)], BAD_PAIRS),
+    Family("Pareto", js.Pareto, lambda a, s: stats.pareto(a, 0, s),
+           [(3.0, 2.0), (0.1, 1e-9), (1.5, 1.0), (300.0, 7.0)], BAD_PAIRS),
+    Family("Gumbel", js.Gumbel, stats.gumbel_r, SCALES[:2], BAD_SCALES),
+    Family("Logistic", js.Logistic, stats.logistic, SCALES[:2], BAD_SCALES),
+    Family("Triangular", js.Triangular, lambda a, m, b: stats.triang((m - a) / (b - a), a, b - a),
+           [(-1.0, 0.5, 3.0), (0.0, 0.0, 1.0), (-1e9, 0.0, 0.0)], [(0.0, 2.0, 1.0), (1.0, 1.0, 1.0)]),
+    Family("InverseGaussian", js.InverseGaussian, lambda m, c: stats.invgauss(m / c, 0, c),
+           [(2.0, 3.0), (1e6, 1e-2), (1.0, 1e4)], BAD_PAIRS),
+    Family("VonMises", js.VonMises, turned,
+           [(1.0, 2.0), (0.0, 0.0), (-2.0, 1e-6), (9.0, 40.0), (0.01, 1e6)], [(0.0, -1.0), (NAN, 1.0)]),
+    Family("Bernoulli of logits", lambda x: js.Bernoulli(logits=x), lambda x: stats.bernoulli(special.expit(x)),
+           [(-1.0,), (9.0,)], [(NAN,)]),
+    Family("Binomial of logits", lambda n, x: js.Binomial(n, logits=x), lambda n, x: stats.binom(n, special.expit(x)),
+           [(12, -1.0), (10**9, 19.0)], [(3, NAN)]),
+    Family("DiscreteUniform", js.DiscreteUniform, die,
+           [(-3, 6), (5, 5), (2**30 + 1, 2**30 + 7), (1 - 2**31, 2**31 - 1)], [(3, 2)]),
+    Family("Hypergeometric", js.Hypergeometric, urn,
+           [(50, 20, 12), (10, 9, 8), (10**9, 30, 10**8), (10**9, 10**9 - 50, 10**9 - 10**7),
+            (10**9, 4 * 10**8, 5 * 10**8)], [(5, 6, 1), (5, 1, 6), (5, -1, 1)]),
+    Family("BetaBinomial", js.BetaBinomial, polya_urn,
+           [(12, 2.0, 3.0), (40, 1e-2, 1e-2), (1000, 1e6, 2e6), (10**5, 0.7, 4.0)], [(-1, 1.0, 1.0), (3, 0.0, 1.0)]),
+    Family("Wishart", js.Wishart, wishart, [(5.0, COV), (1e4, COV * 1e-9)],
+           [(2.0, COV), (5.0, INDEFINITE), (5.0, np.triu(COV))], draws=10**5),
+    Family("InverseWishart", js.InverseWishart, inverse_wishart, [(9.0, COV), (1e4, COV * 1e9)],
+           [(2.0, COV), (5.0, INDEFINITE)], draws=10**5),
     Family("Bernoulli", js.Bernoulli, stats.bernoulli,
            [(0.3,), (0.5,), (1e-4,), (0.9999,)], [(-0.1,), (1.1,), (NAN,)]),
     Family("Binomial", js.Binomial, stats.binom,

@@ -78,6 +78,26 @@ def from_log_sf(log_sf):
     return -mp.expm1(log_sf), mp.exp(log_sf)
 
 
+def triangle_tails(x, low, mode, high):
+    if x < mode or mode == high:
+        return (below := (x - low) ** 2 / (mode - low) / (high - low)), 1 - below
+    return (
+        triangle_tails(-x, -high, -mode, -low)[::-1]
+        if x > mode or mode == low
+        else ((mode - low) / (high - low), (high - mode) / (high - low))
+    )
+
+
+def passage_tails(x, mean, shape):
+    root = mp.sqrt(shape / x)
+    z, mirror = root * (x / mean - 1), mp.exp(2 * shape / mean) * mp.ncdf(-root * (x / mean + 1))
+    return mp.ncdf(z) + mirror, mp.ncdf(-z) - mirror
+
+
+def log_choose(n, k):
+    return -log_beta(k + 1, n - k + 1) - mp.log1p(n)
+
+
 NORMAL = located(lambda z: mp.log(mp.npdf(z)), lambda z: mp.ncdf(-z))
 GAMMA = Law(
     lambda x, a, rate: xlog(a - 1, rate * x) - rate * x + mp.log(rate) - mp.loggamma(a),
@@ -122,6 +142,33 @@ LAWS = {
     "StudentT": located(
         lambda z, df: -(df + 1) / 2 * mp.log1p(z * z / df) - mp.log(df) / 2 - log_beta(df / 2, 0.5),
         lambda z, df: odds_tails(df / 2, mp.mpf(0.5), df / z**2)[0] / 2,
+    ),
+    "Logistic": located(lambda z: -2 * mp.log(2 * mp.cosh(z / 2)), lambda z: 1 / (1 + mp.exp(z))),
+    "Gumbel": Law(
+        lambda x, m, s: (m - x) / s - mp.exp((m - x) / s) - mp.log(s),
+        lambda x, m, s: from_log_sf(-mp.exp((m - x) / s))[::-1],
+    ),
+    "Weibull": Law(
+        lambda x, k, s: mp.log(k / s) + xlog(k - 1, x / s) - (x / s) ** k,
+        lambda x, k, s: from_log_sf(-((x / s) ** k)),
+    ),
+    "Pareto": Law(
+        lambda x, a, s: mp.log(a / x) + a * mp.log(s / x),
+        lambda x, a, s: from_log_sf(a * mp.log(s / x)),
+    ),
+    "InverseGamma": Law(
+        lambda x, a, s: GAMMA.log_prob(1 / x, a, s) - 2 * mp.log(x),
+        lambda x, a, s: gamma_tails(a, s / x)[::-1],
+    ),
+    "InverseGaussian": Law(
+        lambda x, m, c: mp.log(c / (2 * mp.pi * x**3)) / 2 - c * (x / m - 1) ** 2 / (2 * x),
+        passage_tails,
+    ),
+    "Triangular": Law(
+        lambda x, a, m, b: mp.log(
+            2 / (b - a) * ((x - a) / (m - a) if x < m else (b - x) / (b - m))
+        ),
+        triangle_tails,
     ),
     "Bernoulli": Law(
         lambda k, p: mp.log(p if k else 1 - p), lambda k, p: (mp.one, mp.zero) if k else (1 - p, p)

@@ -31,6 +31,12 @@ PARAMETERS = {
     "Beta": [*itertools.product(SHAPES[:5], SHAPES), (1e8, 0.3), (1e8, 3e7)],
     "F": [(0.01, 0.01), (0.02, 1.0), (1.0, 1.0), (2.0, 9.0), (9.0, 1e8), (1e8, 0.5), (1e6, 3e6)],
     "StudentT": [*((df, 0.0, 1.0) for df in [*SHAPES, 2.0, 9.0, 1e4]), (30.0, -9e3, 2.0)],
+    "Logistic": [(0.0, 1.0), (500.0, 3.0)],
+    "Gumbel": [(0.0, 1.0), (500.0, 3.0)],
+    "Weibull": [(1.5, 2.0), (0.1, 1e-9), (1.0, 1.0), (1e3, 3.0)],
+    "Pareto": [(3.0, 2.0), (0.01, 1e-9), (1e4, 7.0)],
+    "InverseGamma": list(itertools.product(SHAPES, [1.0, 3e-4])),
+    "InverseGaussian": [(1.0, 1.0), (1e9, 1e-3), (30.0, 1.0), (2.0, 1e7), (1e-9, 1e-8)],
 }
 # The last two lie far below what any float could hold as a probability.
 LOG_TAILS = [*np.log([1e-30, 1e-7, 0.003, 0.15, 0.4]), -2000.0, -1e6]

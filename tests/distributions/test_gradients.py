@@ -37,6 +37,19 @@ DRAWS = {
     "Chi2": ((7.0,), (1e8,), jnp.square, lambda df: df * (df + 2)),
     "Beta": ((0.3, 5.0), (1e-3, 1e-3), jnp.positive, lambda a, b: a / (a + b)),
     "F": ((1.5, 12.0), (1e-3, 1e8), jnp.positive, lambda m, n: n / (n - 2)),
+    "Logistic": ((1.0, 2.0), (1e18, 1e-30), jnp.square, lambda m, s: m * m + (mp.pi * s) ** 2 / 3),
+    "Gumbel": ((1.0, 2.0), (1e18, 1e-30), jnp.positive, lambda m, s: m + mp.euler * s),
+    "Weibull": ((1.5, 2.0), (0.1, 1e-9), jnp.log, lambda k, s: mp.log(s) - mp.euler / k),
+    "Pareto": ((5.0, 2.0), (1e4, 1e-9), jnp.positive, lambda a, s: a * s / (a - 1)),
+    "InverseGamma": ((6.0, 2.0), (1e8, 1e-9), jnp.positive, lambda a, s: s / (a - 1)),
+    "InverseGaussian": ((2.0, 3.0), (1e6, 1e-3), jnp.square, lambda m, c: m * m + m**3 / c),
+    "Triangular": ((-1.0, 0.5, 3.0), (0.0, 0.0, 1e-9), jnp.positive, lambda *x: sum(x) / 3),
+    "VonMises": (
+        (2.0, 1.5),
+        (0.0, 1e6),
+        jnp.cos,
+        lambda m, k: mp.cos(m) * mp.besseli(1, k) / mp.besseli(0, k),
+    ),
     "StudentT": (
         (12.0, 1.0, 2.0),
         (1e8, 0.0, 1e-30),
@@ -76,6 +89,13 @@ CONTINUOUS = {
     "Beta": [(1e-3, 0.5), (0.5, 0.5), (1.0, 1.0), (2.0, 40.0), (0.3, 1e6), (1e6, 3e6)],
     "F": [(0.5, 3.0), (2.0, 2.0), (9.0, 40.0)],
     "StudentT": [(0.3, 0.0, 1.0), (1.0, 1.0, 2.0), (30.0, 0.0, 1.0)],
+    "Logistic": [(1.0, 2.0)],
+    "Gumbel": [(1.0, 2.0)],
+    "Weibull": [(1.5, 2.0), (0.5, 1e-3)],
+    "Pareto": [(3.0, 2.0)],
+    "Triangular": [(0.0, 0.5, 3.0)],
+    "InverseGamma": [(0.3, 2.0), (7.0, 1e-3)],
+    "InverseGaussian": [(2.0, 3.0), (300.0, 1.0)],
 }
 SCIPY = {
     "Normal": stats.norm,
@@ -89,8 +109,15 @@ SCIPY = {
     "Beta": stats.beta,
     "F": stats.f,
     "StudentT": stats.t,
+    "Logistic": stats.logistic,
+    "Gumbel": stats.gumbel_r,
+    "Weibull": lambda k, scale: stats.weibull_min(k, scale=scale),
+    "Pareto": lambda a, scale: stats.pareto(a, scale=scale),
+    "Triangular": lambda a, m, b: stats.triang((m - a) / (b - a), a, b - a),
+    "InverseGamma": lambda a, scale: stats.invgamma(a, scale=scale),
+    "InverseGaussian": lambda mean, shape: stats.invgauss(mean / shape, scale=shape),
 }
-CLOSED_FORMS = list(CONTINUOUS)[:7]
+CLOSED_FORMS = list(CONTINUOUS)[:7] + list(CONTINUOUS)[11:16]
 
 
 def assert_partials(computed, expected, arguments, case):

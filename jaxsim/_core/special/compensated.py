@@ -71,3 +71,12 @@ def binomial_excess(a: Array, b: Array, p: Array) -> Array:
     rarer = jnp.where(is_high, 1 - p, p)
     excess = product_minus(total, rarer, jnp.where(is_high, b, a)) + residue * rarer
     return jnp.where(is_high, -excess, excess)
+
+
+def determinant(a: Count, b: Count, c: Count, d: Count) -> Array:
+    """a d - b c, for numbers that are not negative."""
+    shared = jnp.maximum(b.value * c.value, 0)  # the maximum keeps XLA from fusing the product
+    main = product_minus(a.value, d.value, shared) - product_minus(b.value, c.value, shared)
+    return main + (
+        a.residue * d.value + a.value * d.residue - b.residue * c.value - b.value * c.residue
+    )

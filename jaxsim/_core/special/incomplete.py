@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._core.special.logspace import this_or_other
 from jaxsim._core.special.saddle_point import (
     deviance,
     log_binomial_peak,
@@ -44,7 +45,7 @@ def log_gamma_tail(a: Array, x: Array, excess: Array, log_ratio: Array, upper: A
 
     series = a * (log_ratio + jnp.log(a)) + _log_power_series(a, lambda _: -x)
     log_tail = jnp.where((a < 1) & (x < 1), series, log_tail)
-    return _this_or_other(jnp.where(x == jnp.inf, -jnp.inf, log_tail), is_above == upper)
+    return this_or_other(jnp.where(x == jnp.inf, -jnp.inf, log_tail), is_above == upper)
 
 
 def gamma_integral(
@@ -106,7 +107,7 @@ def log_beta_tail(left: BetaSide, right: BetaSide, upper: Array) -> Array:
     series = a * (log_ratio + jnp.log(a / total * (b + 1))) + log_rising(b, a)
     series += _log_power_series(a, lambda k: (k - b) * x)
     series -= jnp.log1p(a / b)  # last, since at tiny shapes it dwarfs the rest
-    return _this_or_other(jnp.where(is_near_0 | is_near_1, series, log_tail), is_above == upper)
+    return this_or_other(jnp.where(is_near_0 | is_near_1, series, log_tail), is_above == upper)
 
 
 def _log_power_series(a: Array, factor: Callable[[int], Array]) -> Array:
@@ -115,9 +116,3 @@ def _log_power_series(a: Array, factor: Callable[[int], Array]) -> Array:
     for k in range(18 if a.dtype == np.float64 else 11, 0, -1):
         total = factor(k) * (1 / k) * (1 / (a + k) + total)
     return jnp.log1p(a * total) - log_rising(jnp.zeros((), a.dtype), a)
-
-
-def _this_or_other(log_tail: Array, is_this: Array) -> Array:
-    log_tail = jnp.where(log_tail > 0, 0, log_tail)
-    other = jnp.where(log_tail < -1, jnp.log1p(-jnp.exp(log_tail)), jnp.log(-jnp.expm1(log_tail)))
-    return jnp.where(is_this, log_tail, other)

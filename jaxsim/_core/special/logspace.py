@@ -13,3 +13,10 @@ def log_complement(log_p: Array) -> Array:
     # Each form stays right a little past the switch, where XLA's copies of the test may disagree.
     from_small = jnp.log1p(-jnp.exp(jnp.minimum(log_p, -0.5)))
     return jnp.where(log_p < LOG_HALF, from_small, jnp.log(-jnp.expm1(jnp.maximum(log_p, -1))))
+
+
+def this_or_other(log_tail: Array, is_this: Array) -> Array:
+    """The log of a tail, or of its complement. Its derivative needs forward mode."""
+    log_tail = jnp.where(log_tail > 0, 0, log_tail)
+    other = jnp.where(log_tail < -1, jnp.log1p(-jnp.exp(log_tail)), jnp.log(-jnp.expm1(log_tail)))
+    return jnp.where(is_this, log_tail, other)

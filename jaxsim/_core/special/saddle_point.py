@@ -4,7 +4,9 @@ The textbook sums of ``gammaln`` cancel: in float32 they have no digit left at a
 Here ``excess`` is always the mean minus the count, which the caller can form without rounding.
 """
 
+import functools
 import math
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
+from jaxsim._core.floats import ratio
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.normal import horner
 from jaxsim._core.special.textbook import textbook
@@ -86,9 +89,9 @@ def log1p_minus(d: Array) -> Array:
 @jax.custom_jvp
 def log_scaled(x: Array, top: Array, bottom: Array) -> Array:
     """log(x top / bottom), even if that ratio is beyond the floats, with one log for each x."""
-    ratio = x * (top / bottom)
-    fits = (ratio >= jnp.finfo(ratio.dtype).tiny) & (ratio < jnp.inf)
-    return jnp.log(jnp.where(fits, ratio, x)) + jnp.where(fits, 0, jnp.log(top) - jnp.log(bottom))
+    whole = x * (top / bottom)
+    fits = (whole >= jnp.finfo(whole.dtype).tiny) & (whole < jnp.inf)
+    return jnp.log(jnp.where(fits, whole, x)) + jnp.where(fits, 0, jnp.log(top) - jnp.log(bottom))
 
 
 @log_scaled.defjvp
@@ -99,6 +102,14 @@ def _log_scaled_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
         for value, change in zip(primals, tangents, strict=True)
     )
     return log_scaled(*primals), x + top - bottom
+
+
+@textbook(lambda x, y: jnp.log(x) - jnp.log(y))
+def log_quotient(x: Array, y: Array) -> Array:
+    """log(x / y), with its relative precision near 0 too."""
+    is_safe = abs(x - y) < 0.6 * y
+    near = jnp.log1p(ratio(jnp.where(is_safe, x - y, 0), y))
+    return jnp.where(abs(x - y) < y / 2, near, log_scaled(x, jnp.ones((), x.dtype), y))
 
 
 def deviance(a: Array, excess: Array, log_ratio: Array, extra_power: int = 0) -> Array:
@@ -144,3 +155,30 @@ def log_binomial_term(a: Array, b: Array, p: Array, excess: Array) -> Array:
     successes = deviance(a, excess, log_scaled(p, a + b, jnp.where(a > 0, a, 1)))
     failures = deviance(b, -excess, log_scaled(1 - p, a + b, jnp.where(b > 0, b, 1)))
     return log_binomial_peak(a, b) - successes - failures
+
+
+@textbook(
+    lambda a, b, c, d, _, *margins: (
+        sum(gammaln(x + 1) for x in margins)
+        - sum(gammaln(x + 1) for x in (a, b, c, d, margins[0] + margins[1]))
+    )
+)
+def log_table_term(a: Array, b: Array, c: Array, d: Array, excess: Array, *margins: Array) -> Array:
+    """The log chance of the table [[a, b], [c, d]], given its margins: two rows, then two columns.
+
+    ``excess`` is the mean of the first cell, less a.
+    """
+    peaks = log_peak(jnp.stack(jnp.broadcast_arrays(*margins, margins[0] + margins[1])))
+    return log_cell_terms(a, b, c, d, excess, *margins) + (peaks[4] - peaks[:4].sum(axis=0))
+
+
+def log_cell_terms(a: Array, b: Array, c: Array, d: Array, excess: Array, *margins: Array) -> Array:
+    """The part of ``log_table_term`` that differs between tables with the same margins."""
+    total, terms = margins[0] + margins[1], []
+    for row, column, cell in ((0, 0, a), (0, 1, b), (1, 0, c), (1, 1, d)):
+        share = margins[row] / jnp.where(total > 0, total, 1)
+        log_ratio = log_scaled(share, margins[2 + column], jnp.where(cell > 0, cell, 1))
+        terms.append(
+            log_peak(cell) - deviance(cell, excess if row == column else -excess, log_ratio)
+        )
+    return functools.reduce(operator.add, terms)

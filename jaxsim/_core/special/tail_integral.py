@@ -51,11 +51,15 @@ def tail_integral(
 
     end = lax.stop_gradient(depth / jnp.maximum(slope, jnp.sqrt(curvature) * (depth / 2) ** 0.5))
     end = lax.fori_loop(0, 2, nearer_to_depth, end)
+    return gauss_legendre(lambda s: weight(s) * jnp.exp(-fall(s)), end, count)
+
+
+def gauss_legendre(f: Callable[[Array], Array], end: Array, count: int) -> Array:
+    """The integral of an elementwise ``f`` from 0 to ``end``, on so many nodes."""
 
     def add_node(total: Array, node: Array) -> tuple[Array, None]:
-        s = end * node[0]
-        return total + node[1] * weight(s) * jnp.exp(-fall(s)), None
+        return total + node[1] * f(end * node[0]), None
 
     places, shares = np.polynomial.legendre.leggauss(count)
-    nodes = jnp.asarray(np.stack([(1 + places) / 2, shares / 2], axis=1), slope.dtype)
+    nodes = jnp.asarray(np.stack([(1 + places) / 2, shares / 2], axis=1), end.dtype)
     return end * lax.scan(add_node, jnp.zeros_like(end), nodes)[0]

@@ -15,7 +15,7 @@ from jax import Array, lax
 TEXTBOOK: dict[str, Callable[..., Array]] = {}
 
 
-def textbook(formula: Callable[..., Array]) -> Callable[[Any], Any]:
+def textbook(formula: Callable[..., Any]) -> Callable[[Any], Any]:
     """Mark a function of arrays that broadcast as equal to ``formula``, but for rounding."""
 
     def decorate(function: Callable[..., Array]) -> Callable[..., Array]:

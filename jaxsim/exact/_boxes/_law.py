@@ -192,8 +192,8 @@ def from_density_in_box(target: Any, support: Any, max_boxes: int | None) -> Box
     check_is_log(target, log_density, vector, (low, high))
     if is_opaque(log_density):
         raise ValueError(
-            "the target has a step that cannot be bounded, such as a callback, a sort or a while "
-            f"loop, so no envelope for it could be trusted; {OTHER_METHODS}"
+            "the target has a step that cannot be bounded, such as js.from_numpy, a callback, "
+            f"a sort or a while loop, so no envelope could be trusted; {OTHER_METHODS}"
         )
     if max_boxes is None:
         max_boxes = default_capacity(log_density)

@@ -36,14 +36,10 @@ def climb(
 ) -> tuple[Array, Array]:
     """The best point reached from ``start``, and its height. Stopping early only lowers that."""
     size, eps = start.size, jnp.finfo(start.dtype).eps
-    differentiate = jax.jacfwd if size <= 4 else jax.grad
 
     def next_round(state: _State) -> _State:
         z = space.to_chart(state.x)
-        gradient = (
-            differentiate(height_of)(state.x)
-            * jax.jvp(space.from_chart, (z,), (jnp.ones_like(z),))[1]
-        )
+        gradient = _gradient(height_of, space, state.x, z)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         inverse_hessian = _bfgs(state.inverse_hessian, z - state.z, state.gradient - gradient)
         direction = inverse_hessian @ gradient
@@ -87,6 +83,20 @@ def climb(
     first = _State(zero, zero, start, height, z, jnp.zeros_like(z), jnp.eye(size, dtype=z.dtype))
     last = lax.while_loop(is_climbing, next_round, first)
     return last.x, last.height
+
+
+def _gradient(height_of: Callable[[Array], Array], space: Space, x: Array, z: Array) -> Array:
+    """In the chart, where ``x`` is at ``z``."""
+    try:
+        slopes = (jax.jacfwd if x.size <= 4 else jax.grad)(height_of)(x)
+    except (ValueError, TypeError):  # a callback
+        # The width at which the rounding and the bias of a central difference are alike.
+        steps = jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.eye(z.size, dtype=z.dtype)
+        ahead, behind = jax.vmap(jax.vmap(height_of))(
+            space.from_chart(z + jnp.stack([steps, -steps]))
+        )
+        return (ahead - behind) / (2 * steps[0, 0])
+    return slopes * jax.jvp(space.from_chart, (z,), (jnp.ones_like(z),))[1]
 
 
 def _bfgs(inverse_hessian: Array, step: Array, change: Array) -> Array:

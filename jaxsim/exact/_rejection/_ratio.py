@@ -18,6 +18,7 @@ from jaxsim.distributions._mistakes import check_is_log
 from jaxsim.distributions._targets import (
     as_distribution,
     as_log_density,
+    as_proposal,
     point_of,
 )
 
@@ -61,7 +62,7 @@ class Ratio(eqx.Module):
     _point: tuple[Any, Any] = eqx.field(static=True)
 
     def __init__(self, target: Any, proposal: Any) -> None:
-        self.proposal = as_distribution(proposal)
+        self.proposal = as_proposal(proposal)
         point = point_of(self.proposal)
         self._point = jax.tree.structure(point), tuple(jax.tree.leaves(point))
         self.log_target = as_log_density(target, point)
