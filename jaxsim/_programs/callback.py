@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.arguments import Shape, as_shape, common_float
+from jaxsim._programs.entry import entry_point
 from jaxsim._programs.fingerprint import Identity
 
 # How the math module says that a function has no value, before Python 3.14 and since.
 _DOMAIN_ERRORS = ("math domain error", "expected a")
 
 
+@entry_point
 def from_numpy(
     f: Callable[[Any], Any], *, vectorized: bool = False, shape: int | Shape = ()
 ) -> Callable[[Any], Array]:
