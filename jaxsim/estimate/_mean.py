@@ -68,6 +68,12 @@ class Mean(Estimate):
         rows = np.minimum(np.asarray(self._blocks, np.int64) * design.block_rows, design.rows)
         return rows * design.draws_per_row if rows.ndim else int(rows) * design.draws_per_row
 
+    @property
+    def _is_share(self) -> bool:
+        """Whether this is a plain count of hits, over n."""
+        is_plain = self._design.method == "iid" and "wrong_control_mean" not in self._signs
+        return is_plain and "never_true" in self._signs
+
     def _doubts(self) -> list[str]:
         return [_DOUBTS[name] for name, sign in self._signs.items() if np.asarray(sign).any()]
 

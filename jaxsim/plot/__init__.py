@@ -4,7 +4,8 @@ Each function draws on ``ax``, or on a new figure, and returns the axes. For pai
 ``chains.to_arviz()`` to ArviZ.
 """
 
-from jaxsim.plot._draws import autocorrelation, density, lattice, trace
+from jaxsim.plot._density import density
+from jaxsim.plot._draws import autocorrelation, lattice, trace
 from jaxsim.plot._estimates import running, tuning, weights
 from jaxsim.plot._rejection import envelope, ratio_of_uniforms
 

@@ -10,6 +10,7 @@ from jaxsim._core.arguments import as_numbers, is_traced
 from jaxsim._core.loop import map_in_blocks
 from jaxsim._core.status import Result
 from jaxsim.distributions._targets import Target, as_log_density
+from jaxsim.mcmc._chains import Chains
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +18,9 @@ else:
     Axes = Any
 
 Kind = TypeVar("Kind", bound=Result)
+
+# As many as there are colours. No chain is this short, so such an axis must be of coordinates.
+_MOST_COORDINATES = 10
 
 
 def axes_or_new(ax: Axes | None, **options: Any) -> Axes:
@@ -27,6 +31,41 @@ def axes_or_new(ax: Axes | None, **options: Any) -> Axes:
     except ImportError as error:
         raise ImportError("js.plot needs matplotlib: install jaxsim's `plot` extra") from error
     return pyplot.figure(layout="constrained").add_subplot(**options)
+
+
+def add_legend(ax: Axes, **options: Any) -> None:
+    """Under the axes and their label, where it hides no data."""
+    from matplotlib.transforms import offset_copy
+
+    below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")  # type: ignore[arg-type]
+    place: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    ax.legend(loc="upper center", ncols=2, frameon=False, **place, **options)
+
+
+def coordinates(samples: Any, name: str | None) -> tuple[str, dict[str, np.ndarray]]:
+    """The variable's name, and each of its coordinates with the shape (chains, n)."""
+    leading = None
+    if isinstance(samples, Result) and hasattr(samples, "samples"):
+        leading = 2 if isinstance(samples, Chains) else 1
+        samples = one_run(samples, type(samples), "a sampler").samples
+    if isinstance(samples, dict) and (name is not None or len(samples) == 1):
+        name = next(iter(samples)) if name is None else name
+        if name not in samples:
+            raise ValueError(f"samples has no {name!r}, but {', '.join(map(str, samples))}")
+        samples = samples[name]
+    x, name = (
+        on_host("samples", samples, (leading or 1) + 1, "numbers or a vector"),
+        str(name or "x"),
+    )
+    if leading is None:
+        is_tall = x.ndim == 2 and x.shape[1] <= _MOST_COORDINATES < len(x)
+        leading = x.ndim - is_tall
+    x = x[None] if leading == 1 else x
+    if x.ndim == 2:
+        return name, {name: x}
+    if x.shape[-1] > _MOST_COORDINATES:
+        raise ValueError(f"{name} has {x.shape[-1]} coordinates; pass one, or a few")
+    return name, {f"{name}[{i}]": x[..., i] for i in range(x.shape[-1])}
 
 
 def one_run(result: Any, kind: type[Kind], source: str) -> Kind:

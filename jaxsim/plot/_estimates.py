@@ -1,12 +1,14 @@
 """Pictures of how an answer came about: convergence, weights and tuning."""
 
+from statistics import NormalDist
+
 import numpy as np
 
 from jaxsim._core.estimate import Estimate
 from jaxsim._programs.entry import entry_point
 from jaxsim.estimate._mean import Running
 from jaxsim.estimate._weighted import WeightedSamples
-from jaxsim.plot._canvas import Axes, axes_or_new, on_host, one_run
+from jaxsim.plot._canvas import Axes, add_legend, axes_or_new, on_host, one_run
 from jaxsim.tuning._tune import Tuned
 
 _RANKS = 2000
@@ -27,15 +29,31 @@ def running(
     value, low, high = (
         on_host("the estimate", x, 1, "a scalar") for x in (history.value, *history.interval(level))
     )
+    if getattr(estimate, "_is_share", False):
+        low, high = _wilson(value, history.n, level)
+    else:  # draws that are all alike so far tell nothing of the error
+        low, high = (np.where(np.asarray(history.std_error) > 0, x, np.nan) for x in (low, high))
     ax = axes_or_new(ax)
     (line,) = ax.plot(history.n, value, label="estimate")
     band = f"{100 * level:g} % interval"
     ax.fill_between(history.n, low, high, color=line.get_color(), alpha=0.2, lw=0, label=band)
     if truth is not None:
         ax.axhline(truth, color="k", linewidth=1, label="truth")
+    if getattr(estimate, "_is_share", False) and truth and truth < high.max() / 100:
+        ax.set_yscale("symlog", linthresh=truth)  # or the first band would flatten a rare event
+        ax.set_ylim(0, high.max())
     ax.set(xscale="log", xlabel="draws", ylabel="estimate")
-    ax.legend(frameon=False)
+    add_legend(ax)
     return ax
+
+
+def _wilson(share: np.ndarray, n: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Wilson's (1927) interval, which stays within (0, 1) and has a width before the first hit."""
+    pull = NormalDist().inv_cdf((1 + level) / 2) ** 2 / n
+    margin = np.sqrt(pull * (share * (1 - share) + pull / 4))
+    return np.maximum(share + pull / 2 - margin, 0) / (1 + pull), (share + pull / 2 + margin) / (
+        1 + pull
+    )
 
 
 @entry_point
@@ -54,7 +72,7 @@ def weights(weighted: WeightedSamples, *, ax: Axes | None = None) -> Axes:
     ax.loglog(ranks, shares[ranks - 1], ".-", linewidth=0.8, markersize=3, label=label)
     ax.axhline(1 / n, color="k", linewidth=1, label="equal weights")
     ax.set(xlabel="rank", ylabel="normalised weight")
-    ax.legend(frameon=False)
+    add_legend(ax)
     return ax
 
 

@@ -8,7 +8,15 @@ from jaxsim._programs.entry import entry_point
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._ratio_of_uniforms import RatioOfUniformsSamples
 from jaxsim.exact._rejection._sampler import RejectionTrials
-from jaxsim.plot._canvas import Axes, axes_or_new, bulk, log_density_at, on_host, one_run
+from jaxsim.plot._canvas import (
+    Axes,
+    add_legend,
+    axes_or_new,
+    bulk,
+    log_density_at,
+    on_host,
+    one_run,
+)
 
 _GRID = 2001
 # Heights are divided by the envelope's peak where matplotlib could not scale its axes to them.
@@ -49,7 +57,7 @@ def envelope(
     margin = (high - low) / 50
     ax.set(xlim=(low - margin, high + margin), ylim=(0, 1.15 * heights.max()), xlabel="x")
     ax.set_ylabel(f"density / exp({log_unit:.6g})" if log_unit else "density")
-    ax.legend(framealpha=0.9, markerscale=6 / size)
+    add_legend(ax, markerscale=6 / size)
     return ax
 
 
@@ -74,5 +82,5 @@ def ratio_of_uniforms(
     ax.fill(np.append(offset * u, 0), np.append(u, 0), alpha=0.35, label=label)
     ax.plot([left, right, right, left, left], [0, 0, 1, 1, 0], "C1", label="box")
     ax.set(xlabel="v = (x - mode) u", ylabel="u")
-    ax.legend(loc="center", frameon=False)
+    add_legend(ax)
     return ax

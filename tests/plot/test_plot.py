@@ -49,6 +49,43 @@ def test_counts_are_shown_as_probabilities(mean):
     np.testing.assert_allclose(mass, stats.poisson.pmf(k, mean), rtol=1e-3)
 
 
+def test_two_narrow_and_far_modes_keep_their_place_and_height():
+    ax = js.plot.density(rng.normal(rng.choice([-20, 20], 20_000), 0.1))
+    x, y = line(ax, "kernel")
+    assert abs(x[y.argmax()]) == pytest.approx(20, abs=0.03)
+    assert (
+        y.max() == pytest.approx(stats.norm(0, 0.1).pdf(0) / 2, rel=0.08)
+        and y.max() < ax.get_ylim()[1]
+    )
+
+
+def test_the_columns_of_a_tall_array_are_coordinates():
+    x = rng.normal([0, 5], size=(300, 2))
+    np.testing.assert_array_equal([y.get_ydata() for y in js.plot.trace(x).lines], x.T)
+    bars = [patch.get_data() for patch in js.plot.density(x).patches]
+    means = [heights @ np.diff(edges**2) / 2 for heights, edges, _ in bars]
+    np.testing.assert_allclose(means, x.mean(axis=0), atol=0.1)
+
+
+def test_names_labels_and_edges():
+    draws, edges = {"mu": rng.uniform(size=10_000), "tau": np.ones(3)}, [0, 0.1, 1]
+    ax = js.plot.density(draws, name="mu", label="prior", bins=edges)
+    np.testing.assert_allclose(ax.patches[0].get_data()[0], 1, atol=0.15)
+    assert ax.get_xlabel() == "mu" and [x.get_text() for x in ax.get_legend().texts] == ["prior"]
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().y1 <= ax.get_window_extent().y0
+
+
+def test_the_band_of_a_rare_event_is_wilsons(key):
+    estimate = js.expectation(key, lambda x: x > 3, js.Normal(), 50_000, running=True)
+    n, band = js.plot.running(estimate).collections[0].get_paths()[0].vertices.T
+    for count, share in zip(estimate.running.n, estimate.running.value, strict=True):
+        known = stats.binomtest(round(count * float(share)), count).proportion_ci(method="wilson")
+        np.testing.assert_allclose(
+            [band[n == count].min(), band[n == count].max()], known, 1e-4, 1e-8
+        )
+
+
 def test_outliers_do_not_squash_the_picture():
     assert js.plot.density(rng.standard_cauchy(10**5)).get_xlim()[1] < 25
 
