@@ -90,7 +90,9 @@ LAWS = BATCHED_LAWS | {
     "Transformed": lambda a: js.Transformed(js.Gamma(a), lambda x: a * x, lambda y: y / a),
     "Joint": lambda a: js.Joint(x=js.Gamma(a), y=lambda x: js.Normal(x, a)),
     "from_density": lambda a: js.from_density(target(a)),
-    "in a box": lambda a: js.from_density(lambda x: -a * (x * x).sum(), ([-3, -3], [3, 3])),
+    "in a box": lambda a: js.from_density(
+        lambda x: -a * (x * x) @ DATA[1:3], ([-3.1, -2.3], [2.7, 3.7])
+    ),
     "Hypergeometric": lambda a: js.Hypergeometric(40, (9 * a).astype(int), 12),
     "own class": Shifted,
     "from_cdf": lambda a: js.from_cdf(lambda x: x**a, (0, 1)),

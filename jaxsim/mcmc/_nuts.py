@@ -8,6 +8,7 @@ which leaves the bookkeeping free of branches.
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -127,7 +128,10 @@ class NoUTurn(Unbounded):
             )
 
         def is_growing(tree: _Tree) -> Array:
-            return (lax.pmin(tree.outcome, CHAINS) == _GOES_ON) & (tree.size < 2**self.max_depth)
+            # One verdict for all chains spares vmap a select. In shard_map, JAX cannot form it.
+            is_manual = jax.sharding.get_abstract_mesh().manual_axes
+            outcome = tree.outcome if is_manual else lax.pmin(tree.outcome, CHAINS)
+            return (outcome == _GOES_ON) & (tree.size < 2**self.max_depth)
 
         zero, first_kinetic = jnp.zeros((), dtype), (momentum**2).sum() / 2
         root = jnp.stack([0 * momentum, momentum, factor.transposed_times(state.gradient)])

@@ -246,9 +246,17 @@ def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[
         INVALID_DRAWS: ~(points.log_prior > -jnp.inf).all(),
         NAN_SCORE: jnp.isnan(points.score).any(),
     }
-    blank, zero = jnp.full(MOST_STAGES, jnp.nan, dtype), jnp.zeros((), int)
+    blank, zero = jnp.zeros(MOST_STAGES, dtype), jnp.zeros((), int)
     steps = jnp.zeros(MOST_STAGES, np.int32)
-    memo = Memo(bridge.first.astype(dtype), jnp.zeros(2, dtype), zero, blank, blank, steps, blank)
+    memo = Memo(
+        bridge.first.astype(dtype),
+        jnp.zeros(2, dtype),
+        zero,
+        blank + bridge.last,
+        blank,
+        steps,
+        blank,
+    )
     return Cloud.start(points, memo, MOST_STAGES, dtype), Status.first(checks)
 
 

@@ -60,7 +60,7 @@ class RareEvent(Estimate):
 
     @property
     def levels(self) -> Array:
-        """The level of f at each stage. Under ``jit`` it is padded with NaN."""
+        """The level of f at each stage. Under ``jit`` it is padded with the threshold."""
         return self._crossing.by_stage(self._crossing.memo.levels)
 
     def _doubts(self) -> list[str]:

@@ -81,7 +81,7 @@ class Tempered(Result):
 
     @property
     def temperatures(self) -> Array:
-        """The power of the likelihood at each stage. Under ``jit`` it is padded with NaN."""
+        """The power of the likelihood at each stage. Under ``jit`` it is padded with 1."""
         return self._crossing.by_stage(self._crossing.memo.levels)
 
     @property

@@ -39,7 +39,7 @@ DRAWS = {
     "F": ((1.5, 12.0), (1e-3, 1e8), jnp.positive, lambda m, n: n / (n - 2)),
     "Logistic": ((1.0, 2.0), (1e18, 1e-30), jnp.square, lambda m, s: m * m + (mp.pi * s) ** 2 / 3),
     "Gumbel": ((1.0, 2.0), (1e18, 1e-30), jnp.positive, lambda m, s: m + mp.euler * s),
-    "Weibull": ((1.5, 2.0), (0.1, 1e-9), jnp.log, lambda k, s: mp.log(s) - mp.euler / k),
+    "Weibull": ((1.5, 2.0), (0.1, 1e-9), jnp.positive, lambda k, s: s * mp.gamma(1 + 1 / k)),
     "Pareto": ((5.0, 2.0), (1e4, 1e-9), jnp.positive, lambda a, s: a * s / (a - 1)),
     "InverseGamma": ((6.0, 2.0), (1e8, 1e-9), jnp.positive, lambda a, s: s / (a - 1)),
     "InverseGaussian": ((2.0, 3.0), (1e6, 1e-3), jnp.square, lambda m, c: m * m + m**3 / c),
@@ -219,6 +219,7 @@ COUNTING = {
 
 @pytest.mark.parametrize("name", COUNTING)
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_gradients_of_discrete_tails_and_masses(name):
     rows, family, fixed = COUNTING[name]
     *parameters, k, upper = table(

@@ -113,6 +113,7 @@ BLOCKS = {
 
 @pytest.mark.parametrize("name", BLOCKS)
 @slow
+@pytest.mark.optimized
 def test_any_kernel_is_a_block(name):
     kernel = js.mcmc.gibbs({"x": BLOCKS[name](), "y": y_given_x}, scan="random")
     ends, _ = step_from(kernel, {"x": np.ones((CHAINS, 2)), "y": np.ones(CHAINS)}, 400)
