@@ -18,7 +18,7 @@ import jaxsim as js
 from tests.calls import BATCHED_LAWS, CALLS, DATA, ELEMENTWISE, use
 from tests.checks import assert_law
 
-QUICK = ("gamma", "poisson", "Categorical", "Transformed", "permutation")
+QUICK = ("gamma", "Categorical", "permutation")
 A = np.float32([2.1, 2.3, 2.6, 2.9])
 
 
@@ -125,6 +125,7 @@ def test_vmap_over_sharded_keys_needs_no_mesh_in_force(key):
         assert_same(draws, draw(keys))
 
 
+@pytest.mark.slow
 def test_a_result_varies_only_along_the_axes_that_its_inputs_do(key):
     mesh = jax.make_mesh((2, 2), ("x", "y"))
 

@@ -263,6 +263,7 @@ def test_log_weights_in_float64_keep_their_differences(name, key):
 
 
 @pytest.mark.parametrize("name", BY_LOGS)
+@pytest.mark.slow
 def test_weights_in_place_of_their_logs(name, key):
     weights = np.array([0.9, 0.1, 0.0])
     with pytest.warns(js.SamplingWarning, match="read as logs"):

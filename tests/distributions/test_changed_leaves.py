@@ -39,6 +39,7 @@ def scaled(law, factor):
     "name",
     [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in WITH_DERIVED_LEAVES],
 )
+@pytest.mark.slow
 def test_a_law_with_derived_leaves_refuses_a_change(name, key):
     make, draw = WITH_DERIVED_LEAVES[name], jax.jit(lambda law: law.sample(key, 5))
 

@@ -149,6 +149,7 @@ def test_mass_between_any_points_that_a_scan_would_try(name, is_traced):
     assert law.certified
 
 
+@pytest.mark.slow
 def test_a_spike_sets_the_bound_and_the_box(key):
     bound = js.find_bound(spiked, js.Laplace())
     assert bound.log_bound == pytest.approx(np.log(2e5) + 1.234, abs=1e-3) and bound.certified

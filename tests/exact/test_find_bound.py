@@ -23,6 +23,7 @@ def test_beta_from_normals():
     np.testing.assert_allclose(np.exp(found.log_bound), [1.27757, 1.87997], rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_gamma_from_exponentials(dtype):
     a = np.array([2, 5, 2, 50, 1.1, 1, 1, 2, 2, 0.5, 0.99])
     rate = np.array([0.5, 0.2, 0.001, 0.02, 0.9, 1, 0.5, 1, 1.01, 0.5, 0.5])

@@ -62,6 +62,7 @@ def build(index, low, high):
     return js.from_pmf(lambda k: jax.lax.switch(index, log_pmfs, k), (low, high))
 
 
+@pytest.mark.slow
 def test_a_function_gives_its_law(key):
     u, tolerance = np.arange(1, 101) / 101, 2e-6
     for index, (_, support, truth) in enumerate(LAWS):

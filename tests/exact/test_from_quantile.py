@@ -29,6 +29,7 @@ def build(index):
     return js.from_quantile(lambda u: jax.lax.switch(index, quantiles, u))
 
 
+@pytest.mark.slow
 def test_a_function_gives_its_law(key):
     dtype = np.float32
     eps = np.finfo(dtype).eps

@@ -73,6 +73,7 @@ def assert_normalizer(result, log_integral):
 
 
 @BOTH
+@pytest.mark.slow
 def test_log_concave_laws_and_their_integrals(key, sampler, dtype):
     for arguments, support, law, integral in LOG_CONCAVE:
         result = sampler(key, target_of(*arguments), N, support=support)

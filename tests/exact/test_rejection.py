@@ -74,6 +74,7 @@ def test_a_violated_bound_is_reported(key, sampler):
 
 
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_the_count_model_from_its_prior(key):
     counts, prior = np.array([8, 3, 4, 3, 1, 7, 2, 6, 2, 7]), js.LogNormal(np.log(4), 0.5)
 
@@ -216,6 +217,7 @@ def test_an_uncovered_target_is_reported_even_with_a_bound(key):
         js.rejection(key, js.Normal(), js.Exponential(), 10, log_bound=1.0)
 
 
+@pytest.mark.slow
 def test_gradients_are_refused(key):
     def mean(loc):
         return js.rejection(

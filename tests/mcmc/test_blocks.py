@@ -40,6 +40,7 @@ def assert_ising(grids):
     ("kernel", "steps"),
     [(js.mcmc.metropolis(ising, flip), 300), (js.mcmc.gibbs(spin_given_rest), 20)],
 )
+@pytest.mark.slow
 def test_spins_on_a_grid(kernel, steps):
     assert_ising(step_from(kernel, np.ones((CHAINS, 2, 3)), steps)[0])
 

@@ -57,6 +57,7 @@ def test_an_index_stays_whole_alone_in_a_kernel_of_ones_own(key):
 
 
 @pytest.mark.parametrize("kernel", [random_walk, pytest.param(mala, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_physical_units(kernel, key):
     for scales, centres, box in [
         ([1e-16, 0.1], [3, 3], 6),
@@ -128,6 +129,7 @@ def certain(state):
     ],
 )
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_a_certain_label_is_not_a_stuck_chain(label, key):
     chains = run(key, gibbs({"k": label, "x": lambda _: js.Normal()}), {"k": 0, "x": 0.0}, 1000)
     for mean in (chains.summary(show=False).mean, chains.expectation().value):
@@ -143,6 +145,7 @@ def test_a_certain_label_is_not_a_stuck_chain(label, key):
     ],
 )
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_a_label_that_had_no_chance_to_move_is_told(blocks, key):
     with pytest.warns(js.SamplingWarning, match="k are constant.*stuck"):
         run(key, gibbs(blocks | {"x": lambda _: js.Normal()}), {"k": 0, "x": 0.0}, 1000)

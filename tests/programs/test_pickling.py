@@ -68,6 +68,7 @@ reversed_slope.defvjp(lambda x: (x, None), lambda _, change: (-change,))
         reversed_slope,
     ],
 )
+@pytest.mark.slow
 def test_values_and_two_derivatives_are_kept(function):
     twin = round_trip(stage("f", function, np.float32(0)))
     for change in (lambda f: lambda x: f(x), jax.grad, lambda f: jax.grad(jax.grad(f))):

@@ -254,6 +254,7 @@ def test_a_traced_size(key):
         ("categorical", ([[0, np.inf, 1e30]] * 40,)),
     ],
 )
+@pytest.mark.slow
 def test_a_traced_value_at_the_edge_means_what_it_does_in_jax(key, name, args):
     ours, theirs = (
         jax.jit(getattr(x, name))(key, *map(np.float32, args)) for x in (random, jax.random)

@@ -42,6 +42,7 @@ def test_an_idle_bound_does_no_harm(key):
     assert np.isfinite(jax.grad(lambda scale: draw(scale).std())(1e-4))
 
 
+@pytest.mark.slow
 def test_tails_are_not_clipped(key):
     def beyond(key):
         z, x = random.normal(key, (4 * N,)), random.exponential(key, (4 * N,))
@@ -60,6 +61,7 @@ def test_rare_events(key):
         assert_count(int(count), 200 * N, p)
 
 
+@pytest.mark.slow
 def test_large_counts_keep_their_variance_and_every_integer(key):
     cases = [(random.poisson(key, rate, (N,)), rate, rate) for rate in (1e6, 1e7, 1e8, 2e9)]
     cases.append((random.binomial(key, 1e8, 0.3, (N,), int), 1e8 * float(np.float32(0.3)), 2.1e7))
@@ -122,6 +124,7 @@ def test_count_masses_match_scipy(dtype):
     )
 
 
+@pytest.mark.slow
 def test_tiny_shapes(key):
     x = random.beta(key, 1e-3, 1e-3, (N,))
     assert_count(
