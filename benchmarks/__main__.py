@@ -40,15 +40,8 @@ def main_rows():
 
 
 def float64_rows():
-    """Only ``jax.random`` sets the floor here."""
-
-    def against_jax(row):
-        def contenders():
-            return {name: x for name, x in row.contenders().items() if name in ("jaxsim", "JAX")}
-
-        return replace(row, contenders=contenders, floor=1, goal=None)
-
-    return [*map(against_jax, families.rows(np.float64)), *densities.inversion_rows(1e-10)]
+    rows = [*families.rows(np.float64), *densities.inversion_rows(1e-10)]
+    return [replace(row, floor=1, goal=3) for row in rows]
 
 
 def limit_rows():
@@ -60,8 +53,8 @@ def limit_rows():
 
 
 def on_one_core(arguments):
-    if not hasattr(os, "sched_setaffinity"):
-        print("\nThis system cannot pin a process to one core.")
+    if not hasattr(os, "sched_setaffinity") or jax.default_backend() != "cpu":
+        print("\nThis system cannot pin the work to one core.")
         return True
     cores = os.sched_getaffinity(0)
     command = [sys.executable, "-m", "benchmarks", "float32", "--pinned", "--rows", arguments.rows]

@@ -1,6 +1,7 @@
 """Draws from a density, and resampling."""
 
 import math
+import time
 
 import blackjax.smc.resampling
 import jax
@@ -55,12 +56,29 @@ def inversion_rows(tolerance):
         return abs(GAMMA.cdf(np.float64(dist.quantile(u))) - u).max() <= tolerance
 
     return [
-        Row("`from_density`, draws", draws, follows(GAMMA), 3, 8),
+        Row("`from_density`, draws", draws, follows(GAMMA), 5, 12),
         Row(f"`from_density`, set-up to {tolerance:g}", set_up, meets_tolerance, 3, 20, units=1),
     ]
 
 
-def rejection_row(label, rate):
+def batch_set_up_row(laws=1000):
+    """The peer is the limit itself, as no library sets up a batch."""
+    shapes = np.linspace(1.5, 9, laws, dtype=np.float32)
+
+    def median(a):
+        return js.from_density(log_gamma_density(a), (0, np.inf)).quantile(0.5)
+
+    def contenders():
+        ours = Compiled(lambda _, shapes: jax.vmap(median)(shapes), shapes)
+        return {"jaxsim": ours, "the limit": lambda: time.sleep(1e-3 * laws)}
+
+    def check(medians):
+        return abs(stats.gamma(shapes).cdf(medians) - 0.5).max() <= 2e-6
+
+    return Row("`from_density`, set-up of 1,000 laws under `vmap`", contenders, check, units=laws)
+
+
+def rejection_row(rate, floor):
     """A gamma law from an exponential proposal."""
     peak = (SHAPE - 1) / (1 - rate)
     log_bound = (SHAPE - 1) * (math.log(peak) - 1) - math.log(rate) + 1e-6
@@ -99,7 +117,7 @@ def rejection_row(label, rate):
             "`vmap` of `while_loop`": Compiled(scalar_loop, SHAPE, rate, log_bound),
         }
 
-    return Row(f"{label}, {acceptance:.0%} accepted", contenders, follows(GAMMA), 1.5, 4)
+    return Row(f"`rejection`, {acceptance:.0%} accepted", contenders, follows(GAMMA), floor, 4)
 
 
 def squeeze_row():
@@ -164,8 +182,9 @@ def resampling_row(method):
 def rows():
     return [
         *inversion_rows(2e-6),
-        rejection_row("`rejection`", 0.476),
-        rejection_row("`rejection`", 0.0182),
+        batch_set_up_row(),
+        rejection_row(0.476, 2),
+        rejection_row(0.0182, 1.5),
         squeeze_row(),
         adaptive_row(),
         resampling_row("systematic"),

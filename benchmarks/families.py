@@ -9,7 +9,14 @@ from scipy import stats
 from scipy.stats import sampling
 
 import jaxsim as js
-from benchmarks.harness import Compiled, N, Row, follows
+from benchmarks.harness import MKL, Compiled, N, Row, follows
+
+try:
+    from mkl_random import MKLRandomState
+except ImportError:  # it exists only for x86
+    mkl = None
+else:
+    mkl = MKLRandomState(0, brng="SFMT19937")  # the fastest of its generators
 
 rng = np.random.default_rng(0)
 
@@ -29,7 +36,15 @@ def family(label, name, parameters, on_host, check, floor, goal, draws=N):
 
 
 def numpy(name, *parameters, size=N, **options):
-    return {"NumPy": lambda: getattr(rng, name)(*parameters, size=size, **options)}
+    """NumPy's sampler of this name, and MKL's, which has float64 only."""
+    peers = {"NumPy": lambda: getattr(rng, name)(*parameters, size=size, **options)}
+    # Given an array of parameters, MKL's gamma and binomial crash the process (mkl_random 1.5).
+    crashes = name in ("standard_gamma", "binomial") and any(map(np.ndim, parameters))
+    if mkl is not None and not crashes:
+        draw = getattr(mkl, {"random": "random_sample", "integers": "randint"}.get(name, name))
+        same = {"dtype": np.int32} if name == "integers" else {}
+        peers[MKL] = lambda: draw(*parameters, size=size, **same)
+    return peers
 
 
 def uniform_after(cdf):
@@ -52,7 +67,7 @@ def multivariate_normal(d):
     return family(label, "multivariate_normal", (mean, cov), on_host, check, 1, 3, draws)
 
 
-def categorical():
+def categorical(floor, goal):
     p = np.random.default_rng(1).dirichlet(np.ones(1000))
 
     def contenders():
@@ -63,7 +78,7 @@ def categorical():
         }
 
     law = stats.rv_discrete(values=(np.arange(1000), p))
-    return Row("categorical, 1,000 classes, with set-up", contenders, follows(law), 4, 10)
+    return Row("categorical, 1,000 classes, with set-up", contenders, follows(law), floor, goal)
 
 
 def other_rows():
@@ -153,32 +168,32 @@ def rows(dtype=np.float32):
 
     def gamma(a):
         on_host = numpy("standard_gamma", a, dtype=dtype)
-        return family(f"gamma, shape {a}", "gamma", [a], on_host, follows(stats.gamma(a)), 2, 5)
+        return family(f"gamma, shape {a}", "gamma", [a], on_host, follows(stats.gamma(a)), 3, 6)
 
     def poisson(mean):
         check = follows(stats.poisson(mean))
         return family(
-            f"Poisson, mean {mean:,}", "poisson", [mean], numpy("poisson", mean), check, 3, 10
+            f"Poisson, mean {mean:,}", "poisson", [mean], numpy("poisson", mean), check, 15, 30
         )
 
     def binomial(n, p):
         on_host, check = numpy("binomial", n, p), follows(stats.binom(n, p))
-        return family(f"binomial, n = {n:,}, p = {p}", "binomial", [n, p], on_host, check, 3, 10)
+        return family(f"binomial, n = {n:,}, p = {p}", "binomial", [n, p], on_host, check, 15, 30)
 
     # fmt: off
     return [
         family("uniform", "uniform", [], numpy("random", dtype=dtype),
-               follows(stats.uniform()), 1.5, 4),
+               follows(stats.uniform()), 2, 4),
         family("normal", "normal", [], numpy("standard_normal", dtype=dtype),
-               follows(stats.norm()), 1.5, 4),
+               follows(stats.norm()), 4, 8),
         family("exponential", "exponential", [], numpy("standard_exponential", dtype=dtype),
                follows(stats.expon()), 1.5, 4),
         gamma(0.3),
         gamma(2.5),
         family("gamma, a shape per element", "gamma", [shapes],
                numpy("standard_gamma", shapes, dtype=dtype),
-               uniform_after(stats.gamma(shapes[head]).cdf), 2, 5),
-        family("beta (2, 3)", "beta", [2, 3], numpy("beta", 2, 3), follows(stats.beta(2, 3)), 2, 5),
+               uniform_after(stats.gamma(shapes[head]).cdf), 3, 6),
+        family("beta (2, 3)", "beta", [2, 3], numpy("beta", 2, 3), follows(stats.beta(2, 3)), 3, 6),
         family("t, 5 degrees of freedom", "t", [5], numpy("standard_t", 5),
                follows(stats.t(5)), 2, 5),
         family("Dirichlet, 3 classes", "dirichlet", [alpha], numpy("dirichlet", alpha),
@@ -189,11 +204,11 @@ def rows(dtype=np.float32):
         binomial(20, 0.3),
         binomial(10_000, 0.3),
         family("Poisson, a mean per element, 1 to 1,000", "poisson", [rates],
-               numpy("poisson", rates), uniform_after(stats.poisson(rates[head]).cdf), 1.5, 5),
+               numpy("poisson", rates), uniform_after(stats.poisson(rates[head]).cdf), 3, 6),
         family("binomial, n = 100, a p per element", "binomial", [100, chances],
                numpy("binomial", 100, chances),
                uniform_after(stats.binom(100, chances[head]).cdf), 1.5, 5),
-        categorical(),
+        categorical(6, 12),
         multivariate_normal(3),
         multivariate_normal(100),
         family("truncated normal (-1, 2)", "truncated_normal", [-1, 2],

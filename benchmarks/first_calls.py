@@ -3,6 +3,7 @@
 ``python -m benchmarks.first_calls NAME`` times one.
 """
 
+import contextlib
 import json
 import re
 import sys
@@ -30,13 +31,35 @@ def inverted(key, target=log_gamma, support=SUPPORT):
     return js.from_density(target, support).sample(key, DRAWS)
 
 
+def tuned_rate(key):
+    return js.tune(key, log_gamma, js.Exponential, 0.1).params
+
+
+def chain_mean(key):
+    chains = js.mcmc.run(key, js.mcmc.random_walk(log_gamma, support=SUPPORT), 1.0, 10_000)
+    with contextlib.redirect_stdout(None):
+        chains.summary()
+    return np.mean(np.asarray(chains.samples))
+
+
+def weighted_mean(key):
+    return (
+        js.importance(key, log_gamma, js.Exponential(0.476), DRAWS).expectation(lambda x: x).value
+    )
+
+
+def is_near(truth, tolerance):
+    return lambda value: abs(value - truth) < tolerance
+
+
 class FirstCall(NamedTuple):
-    """``call(key)`` makes gamma draws. ``before(key)`` is run first, and not timed."""
+    """``check`` tests what ``call(key)`` returns. ``before(key)`` is run first, and not timed."""
 
     call: Callable
     most: float | None = None
     goal: float | None = None
     before: Callable = lambda key: None
+    check: Callable = follows(stats.gamma(2.1))
 
 
 CALLS = {
@@ -55,6 +78,17 @@ CALLS = {
     "`adaptive_rejection`": FirstCall(
         lambda key: js.adaptive_rejection(key, log_gamma, DRAWS, support=SUPPORT).samples, 0.75, 0.4
     ),
+    "`tune`": FirstCall(tuned_rate, 1.5, check=is_near(1 / 2.1, 1e-3)),
+    "Adapted chains and their `summary()`": FirstCall(chain_mean, 1.25, check=is_near(2.1, 0.08)),
+    "`importance` and an expectation": FirstCall(weighted_mean, 0.6, check=is_near(2.1, 0.01)),
+    "Poisson": FirstCall(
+        lambda key: js.random.poisson(key, 4.0, (DRAWS,)), 0.5, check=follows(stats.poisson(4))
+    ),
+    "Binomial": FirstCall(
+        lambda key: js.random.binomial(key, 20, 0.3, (DRAWS,)),
+        0.5,
+        check=follows(stats.binom(20, 0.3)),
+    ),
 }
 
 
@@ -63,7 +97,7 @@ def run_one(name):
     row, key, draws = CALLS[name], jax.block_until_ready(jax.random.key(0)), []
     jax.block_until_ready(row.before(key))
     seconds = seconds_for(lambda: draws.append(row.call(key)) or draws)
-    return {"seconds": seconds, "is_lawful": bool(follows(stats.gamma(2.1))(draws[0]))}
+    return {"seconds": seconds, "is_lawful": bool(row.check(draws[0]))}
 
 
 def report(pattern):

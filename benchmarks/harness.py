@@ -14,6 +14,7 @@ from scipy import stats
 N = 2**20
 ROUNDS, CALLS_PER_TURN = 8, 4
 SECONDS_PER_CONTENDER = 1.0
+MKL = "MKL"  # an optional peer, with a column and a floor of its own
 
 
 @dataclass
@@ -37,12 +38,17 @@ class Timing:
 
     @property
     def speedup(self):
-        ours, *peers = self.nanoseconds.values()
+        ours, *peers = (ns for name, ns in self.nanoseconds.items() if name != MKL)
         return min(peers) / ours
 
     @property
+    def over_mkl(self):
+        ours, *_ = self.nanoseconds.values()
+        return self.nanoseconds[MKL] / ours if MKL in self.nanoseconds else None
+
+    @property
     def passes(self):
-        return self.is_lawful and self.speedup >= self.row.floor
+        return self.is_lawful and self.speedup >= self.row.floor and (self.over_mkl or 1) >= 1
 
 
 class Compiled:
@@ -65,7 +71,7 @@ def seconds_for(call):
 
 
 def measure(row):
-    """Median times. Contenders take turns, so a busy moment on the machine hits them all."""
+    """The best time of each. Contenders take turns, so a quiet moment serves them all."""
     jax.clear_caches()  # so that compile times do not depend on the rows before
     contenders = row.contenders()
     ours = next(iter(contenders.values()))
@@ -76,7 +82,7 @@ def measure(row):
             for _ in range(CALLS_PER_TURN):
                 if sum(times[name]) < SECONDS_PER_CONTENDER:
                     times[name].append(seconds_for(call))
-    nanoseconds = {name: np.median(seconds) / row.units * 1e9 for name, seconds in times.items()}
+    nanoseconds = {name: min(seconds) / row.units * 1e9 for name, seconds in times.items()}
     return Timing(row, nanoseconds, getattr(ours, "seconds", None), is_lawful)
 
 
@@ -103,10 +109,16 @@ def short(number):
     return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
+def against(speedup, floor):
+    return "" if speedup is None else f"{speedup:.1f}x" + " (misses)" * bool(speedup < floor)
+
+
 def print_table(title, rows):
     print(f"\n### {title}\n")
-    print("| Row | jaxsim, ns | Peers, ns | Speed-up | Floor | Goal | Compile, s | Law |")
-    print("|---|--:|---|--:|--:|--:|--:|---|")
+    print(
+        "| Row | jaxsim, ns | Peers, ns | Speed-up | Floor | Goal | Over MKL | Compile, s | Law |"
+    )
+    print("|---|--:|---|--:|--:|--:|--:|--:|---|")
     timings = []
     for row in rows:
         timings.append(timing := measure(row))
@@ -115,9 +127,10 @@ def print_table(title, rows):
             row.name,
             short(ours),
             "; ".join(f"{name} {short(ns)}" for name, ns in peers),
-            f"{timing.speedup:.1f}x" + ("" if timing.speedup >= row.floor else " (misses)"),
+            against(timing.speedup, row.floor),
             f"{row.floor}x" if row.floor else "",
             f"{row.goal}x" if row.goal else "",
+            against(timing.over_mkl, 1),
             "" if timing.compile_seconds is None else f"{timing.compile_seconds:.1f}",
             "ok" if timing.is_lawful else "WRONG",
         ]

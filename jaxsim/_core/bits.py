@@ -22,6 +22,9 @@ _DRAWS = np.uint32(1 << 31)
 _DERIVED_KEYS = np.uint32(1 << 30)
 
 
+Key = Array | tuple[Array, Array]  # JAX's, or its two words
+
+
 class Block(NamedTuple):
     """64 random bits for each element of an array."""
 
@@ -74,8 +77,10 @@ def _is_raw(key: Array | np.ndarray) -> bool:
     return key.dtype == np.uint32 and key.shape[-1:] in ((1,), (2,), (4,))
 
 
-def _key_words(key: Array) -> tuple[Array, Array]:
+def key_words(key: Key) -> tuple[Array, Array]:
     """Two words from a key of any implementation; longer keys are hashed down."""
+    if isinstance(key, tuple):
+        return key
     data = jax.random.key_data(key) if _is_typed(key) else jnp.asarray(key)
     words = [data[..., i] for i in range(data.shape[-1])]
     words += [jnp.zeros_like(words[0])] * (len(words) % 2)
@@ -95,14 +100,14 @@ def lane_indices(shape: tuple[int, ...]) -> Array:
     return lax.iota(np.uint32, math.prod(shape)).reshape(shape)
 
 
-def random_block(key: Array, index: Array, slot: ArrayLike = 0) -> Block:
+def random_block(key: Key, index: Array, slot: ArrayLike = 0) -> Block:
     """The bits of draw ``index``; ``slot``, below 2^31, selects further bits for the same draw."""
-    return threefry(*_key_words(key), jnp.asarray(slot, np.uint32) | _DRAWS, index)
+    return threefry(*key_words(key), jnp.asarray(slot, np.uint32) | _DRAWS, index)
 
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
     """An independent typed key for each element of ``data``, an integer below 2^32."""
-    words = threefry(*_key_words(key), _DERIVED_KEYS, jnp.asarray(data, np.uint32))
+    words = threefry(*key_words(key), _DERIVED_KEYS, jnp.asarray(data, np.uint32))
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
 
 
@@ -116,6 +121,6 @@ def lane_keys(key: Array, shape: tuple[int, ...]) -> Array:
 
     They differ in their last bits only, which Threefry is built to bear (Salmon and others 2011).
     """
-    first, second = _key_words(key)
+    first, second = key_words(key)
     words = jnp.broadcast_arrays(first, second + lane_indices(shape))
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")

@@ -126,9 +126,9 @@ def _derive(f: Callable[..., Any], *operands: Any) -> Estimate:
             "independent; write the whole formula as estimate.map(lambda x: ...)"
         )
 
-    def of_estimates(*values: Array) -> Array:
+    def of_estimates(*values: Array) -> Array:  # with floats for integers, which have no derivative
         remaining = iter(values)
-        return f(*(next(remaining) if isinstance(x, Estimate) else x for x in operands))
+        return f(*(next(remaining) if isinstance(x, Estimate) else 1.0 * x for x in operands))
 
     structure: Any = jax.tree.structure(estimates[0].value)
     pairs = [

@@ -70,6 +70,14 @@ def exp_below_overflow(x: Array) -> Array:
     return jnp.exp(jnp.minimum(x, math.floor(math.log(jnp.finfo(x.dtype).max))))
 
 
+def times_exp(scale: Array, power: Array) -> Array:
+    """``scale * exp(power)``, even where the exponential alone would leave the floats."""
+    root, is_small = exp_below_overflow(power / 2), abs(power) < 0.25
+    # A square skips every other float, which shows in a law that is only some floats wide.
+    near = scale + scale * jnp.expm1(jnp.where(is_small, power, 0))
+    return jnp.where(is_small, near, jnp.where(power == jnp.inf, power, scale * root * root))
+
+
 def inverse_excess(x: Array, least: float) -> Array:
     """1 / (x - least), or inf where x is not above it: the factor in a moment that may diverge."""
     return jnp.where(x > least, 1 / jnp.where(x > least, x - least, 1), jnp.inf)

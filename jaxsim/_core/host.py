@@ -33,15 +33,21 @@ def is_on_host(leaf: Any) -> bool:
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
 
 
-def host_or_jit(*static_argnames: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Like ``jax.jit``, but an eager call runs on NumPy arrays. Static arguments go by name."""
+def host_or_jit(
+    *static_argnames: str, is_small: Callable[[Any], bool] = lambda _: True
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Like ``jax.jit``, but an eager call runs on NumPy arrays, if its first argument is small.
+
+    Static arguments go by name.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         compiled = jax.jit(function, static_argnames=static_argnames)
 
         @functools.wraps(function)
         def run(*args: Any, **static: Any) -> T:
-            if not is_eager(args) or not all(map(is_on_host, jax.tree.leaves(args))):
+            is_readable = is_eager(args) and all(map(is_on_host, jax.tree.leaves(args)))
+            if not (is_readable and is_small(args[0])):
                 return compiled(*args, **static)
             with np.errstate(all="ignore"):
                 return jax.device_put(function(*on_host(args), **static))
@@ -77,6 +83,13 @@ def while_loop(xp: Any, goes_on: Callable[[T], Any], step: Callable[[T], T], sta
     while goes_on(state):
         state = step(state)
     return state
+
+
+def map_rows(function: Callable[[Any], T], rows: Any) -> T:
+    """``jax.vmap`` over an array, or for NumPy's a loop."""
+    if namespace(rows) is jnp:
+        return jax.vmap(function)(rows)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, rows))
 
 
 def when(is_needed: Any, compute: Callable[[Any], T], operand: Any, otherwise: T) -> T:

@@ -14,13 +14,13 @@ from jaxsim._core.bits import fold_in, split
 from jaxsim._core.fusion import keep_threads
 from jaxsim._core.settings import is_sharded
 
-_PART = 2**20
+_PART = 2**19
 
 
 def in_parts(draw: Callable[[Array, Shape], Any], key: Array, shape: Shape) -> Any:
     """Draws like ``draw(key, shape)``, for a law that is the same at every index."""
     size = math.prod(shape)
-    if not is_large(size, 4 * _PART):
+    if not is_large(size, 8 * _PART):
         return draw(key, shape)
 
     if is_sharded.value:  # the same draws with no loop, so that each device can make its own

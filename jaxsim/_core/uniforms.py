@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsim._core.bits import Block, random_block
-from jaxsim._core.fusion import by_index
+from jaxsim._core.bits import Block
+from jaxsim._core.blocks import from_bits
 
 _LOW_31_BITS = np.uint32(2**31 - 1)
 
@@ -48,15 +48,20 @@ def mirrored(block: Block) -> Block:
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """An array of uniforms in (0, 1) with full relative precision near 0."""
-    return by_index(shape, lambda index: to_uniform(random_block(key, index), dtype))
+    return from_bits(key, shape, dtype, lambda block: to_uniform(block, dtype))
 
 
 def signed_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """An array of uniforms in [-1, 1] with full relative precision near 0."""
-    distance, upper = two_sided_uniform(key, shape, dtype)
-    return jnp.where(upper, 2, -2) * distance
+
+    def draw(block: Block) -> Array:
+        distance, upper = to_two_sided(block, dtype)
+        return jnp.where(upper, 2, -2) * distance
+
+    return from_bits(key, shape, dtype, draw)
 
 
 def two_sided_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> TwoSided:
     """An array of uniforms with full relative precision near both ends."""
-    return by_index(shape, lambda index: to_two_sided(random_block(key, index), dtype))
+    signed = signed_uniform(key, shape, dtype)
+    return TwoSided(abs(signed) / 2, signed > 0)

@@ -49,7 +49,7 @@ class Listing(NamedTuple):
             return add(functools.partial(tuple, [np.asarray(value)]), [], 1)[0]
 
         def visit(step: Step, operands: list[int]) -> Sequence[int]:
-            if step.callee is not None and not step.name.startswith("custom"):
+            if step.callee is not None and not step.has_rule:
                 return interpret(step.callee, operands, visit, constant)
             return add(_action(step, order), operands, len(step.outputs))
 

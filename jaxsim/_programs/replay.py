@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.sharding import ManualAxisType, NamedSharding, PartitionSpec, get_abstract_mesh
 
-from jaxsim._core.settings import under_our_settings
+from jaxsim._core.settings import is_on_mesh, under_our_settings
 from jaxsim._programs.traversal import Step, floats, interpret, is_program, merged, signature, steps
 
 Axes = frozenset[Any]
@@ -43,12 +43,6 @@ def run_unhidden(program: Any) -> list[Any]:
     if any(step.name == _hide.name for step in steps(program)):
         return replay(program, [])
     return jax.core.eval_jaxpr(program.jaxpr, program.consts)
-
-
-def is_on_mesh(types: Sequence[Any]) -> bool:
-    """Whether a mesh is in force, or any of these types refers to one."""
-    has_mesh = (hasattr(x, "sharding") and not x.sharding.mesh.empty for x in types)
-    return not get_abstract_mesh().empty or any(has_mesh)
 
 
 def replay(program: Any, inputs: Sequence[Any]) -> list[Any]:

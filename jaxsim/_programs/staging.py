@@ -20,12 +20,13 @@ from jax import Array
 from jax.extend import core
 from jax.sharding import get_abstract_mesh
 
+from jaxsim._core.settings import is_on_mesh
 from jaxsim._core.status import warn
 from jaxsim._programs import slips
 from jaxsim._programs.entry import admit, as_caller
 from jaxsim._programs.fingerprint import fingerprint
 from jaxsim._programs.pickling import Listing
-from jaxsim._programs.replay import hide_variation, is_on_mesh, replay
+from jaxsim._programs.replay import hide_variation, replay
 from jaxsim._programs.traversal import Step, interpret, is_library, signature, steps
 
 _USE_JAX = (
@@ -94,11 +95,8 @@ class Staged(eqx.Module):
 
     def operands(self, *args: Any) -> list[Any]:
         """The inputs of the program for this call: the constants, then the arguments."""
-        leaves, (inputs, _) = (
-            [*self.constants, *jax.tree.leaves(args)],
-            signature(self.program.jaxpr),
-        )
-        return [_as_operand(x, aval) for x, aval in zip(leaves, inputs, strict=True)]
+        leaves, inputs = [*self.constants, *jax.tree.leaves(args)], signature(self.program.jaxpr)[0]
+        return [as_operand(x, aval) for x, aval in zip(leaves, inputs, strict=True)]
 
     @property
     def output(self) -> Any:
@@ -125,21 +123,21 @@ class Staged(eqx.Module):
     def width(self) -> int:
         """The size of the largest array that one call makes, which ``vmap`` would multiply."""
         outputs = sum(leaf.size for leaf in jax.tree.leaves(self.output))
-        return max(1, outputs, *(_size(step.outputs) for step in steps(self.program.jaxpr)))
+        return max(1, outputs, *(largest_size(step.outputs) for step in steps(self.program.jaxpr)))
 
     @property
     def table_size(self) -> int:
         """The size of the largest array that is looked up by an index, as ``interp`` does."""
         look_ups = (x for x in steps(self.program.jaxpr) if x.name in ("gather", "dynamic_slice"))
-        return _size([step.inputs[0] for step in look_ups])
+        return largest_size([step.inputs[0] for step in look_ups])
 
 
-def _size(avals: list[Any]) -> int:
+def largest_size(avals: list[Any]) -> int:
     return max((getattr(aval, "size", 1) for aval in avals), default=0)
 
 
 def _mixes(step: Step) -> bool:
-    return _size(step.outputs) < _size(step.inputs) or step.name.startswith(_MIXING)
+    return largest_size(step.outputs) < largest_size(step.inputs) or step.name.startswith(_MIXING)
 
 
 def stage(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
@@ -249,7 +247,7 @@ def point_in(draws: Any, n_axes: int) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[n_axes:], x.dtype), draws)
 
 
-def _as_operand(value: Any, aval: Any) -> Any:
+def as_operand(value: Any, aval: Any) -> Any:
     if jnp.shape(value) != aval.shape:
         raise ValueError(
             f"a function traced for shape {aval.shape} got shape {jnp.shape(value)}; "

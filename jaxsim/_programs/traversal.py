@@ -22,6 +22,7 @@ _CALLS = {
     "remat2",
     "custom_jvp_call",
     "custom_vjp_call",
+    "custom_vmap_call",
 }
 # These change only how an array lies on a mesh, so the walk passes over them.
 _CASTS = {"hide_variation", "pvary", "reshard", "sharding_constraint"}
@@ -52,6 +53,10 @@ class Step(NamedTuple):
     def is_collective(self) -> bool:
         """Whether the step passes data between the devices of a ``shard_map``."""
         return self.name.startswith(_COLLECTIVES)
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.equation.effects)
 
     @property
     def scope(self) -> str:

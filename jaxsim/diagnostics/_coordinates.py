@@ -1,5 +1,6 @@
 """From pytrees of draws to one coordinate at a time, and back."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +11,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._core.arguments import as_numbers, common_float
+from jaxsim._core.host import host_or_jit, map_rows, namespace
+from jaxsim._core.settings import is_on_mesh
 from jaxsim._core.status import spoil
 
 # A statistic needs some hundred bytes for each draw, so coordinates go through in batches.
 _DRAWS_PER_BATCH = 2**20
+# In NumPy a coordinate costs at least as much as so many draws, and one batch as much as compiling.
+_DRAWS_PER_CALL = 2000
+
+
+def _is_small(draws: Any) -> bool:
+    leaves = jax.tree.leaves(draws)
+    cost = sum(max(x.size, _DRAWS_PER_CALL * math.prod(x.shape[2:])) for x in leaves)
+    is_plain = all(x.size for x in leaves) and not is_on_mesh(map(jax.typeof, leaves))
+    return is_plain and cost <= _DRAWS_PER_BATCH
+
+
+# For a function whose first argument is the draws.
+host_if_small = functools.partial(host_or_jit, is_small=_is_small)
 
 
 def as_draws(x: Any, minimum: int) -> Any:
@@ -92,10 +108,11 @@ def map_coordinates(statistic: Callable[[Array], Any], draws: Any) -> Any:
     for i, leaf in enumerate(leaves):
         groups.setdefault((leaf.shape[:2], common_float(leaf)), []).append(i)
 
+    xp = namespace(*leaves)
     results: list[Any] = [None] * len(leaves)
     for (shape, dtype), members in groups.items():
         columns = [leaves[i].reshape(*shape, -1).astype(dtype) for i in members]
-        values = _map_in_batches(statistic, jnp.moveaxis(jnp.concatenate(columns, axis=2), 2, 0))
+        values = _map_in_batches(statistic, xp.moveaxis(xp.concatenate(columns, axis=2), 2, 0))
         start = 0
         for i in members:
             results[i] = _part(values, start, leaves[i].shape[2:])
@@ -109,7 +126,11 @@ def _part(values: Any, start: int, shape: tuple[int, ...]) -> Any:
 
 
 def _map_in_batches(statistic: Callable[[Array], Any], columns: Array) -> Any:
-    mapped = jax.vmap(lambda x: spoil(statistic(x), jnp.isfinite(x).all()))
+    xp = namespace(columns)
+    mapped = functools.partial(map_rows, lambda x: spoil(statistic(x), xp.isfinite(x).all()))
+    if xp is np:  # whose float32 sums are less exact than XLA's
+        values = mapped(np.ascontiguousarray(columns, np.float64))
+        return jax.tree.map(lambda x: x.astype(columns.dtype), values)
     n_batches = min(len(columns), -(-columns.size // _DRAWS_PER_BATCH))
     if n_batches <= 1:
         return mapped(columns)

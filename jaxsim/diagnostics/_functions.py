@@ -1,16 +1,15 @@
-"""The public diagnostics: their checks, their warnings and their compiled entry points."""
+"""The public diagnostics: their checks, their warnings and their entry points."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import as_count, as_numbers, check_option, is_traced, require
 from jaxsim._core.estimate import LEVEL
+from jaxsim._core.host import map_rows, namespace
 from jaxsim._core.status import spoil, warn
 from jaxsim._programs.entry import entry_point
 from jaxsim.diagnostics import _statistics as statistics
@@ -18,6 +17,7 @@ from jaxsim.diagnostics._coordinates import (
     as_chains,
     as_draws,
     as_floats,
+    host_if_small,
     map_coordinates,
     without_offset,
 )
@@ -25,7 +25,7 @@ from jaxsim.diagnostics._coordinates import (
 # Short chains that outnumber their own draws so many times are more likely the rows of one chain.
 _MANY_CHAINS = 100
 # Each half of a chain needs a variance.
-_FEWEST_DRAWS = 4
+FEWEST_DRAWS = 4
 
 
 @entry_point
@@ -41,7 +41,7 @@ def ess(x: Any, kind: str = "bulk") -> Any:
     (True, True)
     """
     check_option("kind", kind, ("bulk", "tail", "mean"))
-    return _ess(_as_moving_draws(x), kind)
+    return _ess(_as_moving_draws(x), kind=kind)
 
 
 @entry_point
@@ -80,7 +80,7 @@ def autocorrelation(x: Any, max_lag: int | None = None) -> Any:
     [ 1.  -0.9  0.8]
     """
     n_lags = None if max_lag is None else as_count("max_lag", max_lag) + 1
-    return _autocorrelation(_as_moving_draws(x, minimum=2, fewest_stuck=1), n_lags)
+    return _autocorrelation(_as_moving_draws(x, minimum=2, fewest_stuck=1), n_lags=n_lags)
 
 
 @entry_point
@@ -110,11 +110,11 @@ def interval(x: Any, level: ArrayLike = 0.95, kind: str = "equal_tailed") -> tup
         slack = 1 + 2.0**-23 if share.dtype == np.float32 else 1
         return statistics.Position.at(share * size * slack)
 
-    ends = jax.tree.map(lambda leaf: _interval(leaf, position(leaf), is_valid, kind), draws)
+    ends = jax.tree.map(lambda x: _interval(x, position(x), is_valid, kind=kind), draws)
     return jax.tree.transpose(jax.tree.structure(draws), jax.tree.structure((0, 0)), ends)
 
 
-def _as_moving_draws(x: Any, minimum: int = _FEWEST_DRAWS, fewest_stuck: int | None = None) -> Any:
+def _as_moving_draws(x: Any, minimum: int = FEWEST_DRAWS, fewest_stuck: int | None = None) -> Any:
     draws = jax.tree.map(without_offset, as_draws(x, minimum))
     _warn_of_flaws(draws, fewest_stuck)
     return draws
@@ -149,31 +149,31 @@ def _first(flags: np.ndarray) -> str | None:
     return f" at coordinate {np.argwhere(flags)[0].tolist()}" if flags.ndim else ""
 
 
-@functools.partial(jax.jit, static_argnames="kind")
+@host_if_small("kind")
 def _ess(draws: Any, kind: str) -> Any:
     return map_coordinates(lambda x: statistics.ess(x, kind)[0], draws)
 
 
-@jax.jit
+@host_if_small()
 def _rhat(draws: Any) -> Any:
     return map_coordinates(statistics.rhat, draws)
 
 
-@jax.jit
+@host_if_small()
 def _mcse(draws: Any) -> Any:
     return map_coordinates(lambda x: statistics.mcse(x, *statistics.ess(x, "mean")), draws)
 
 
-@functools.partial(jax.jit, static_argnames="n_lags")
+@host_if_small("n_lags")
 def _autocorrelation(draws: Any, n_lags: int | None) -> Any:
     def lags_first(values: Array, leaf: Array) -> Array:
-        return values[0] if leaf.ndim == 1 else jnp.moveaxis(values, (-2, -1), (0, 1))
+        return values[0] if leaf.ndim == 1 else namespace(values).moveaxis(values, (-2, -1), (0, 1))
 
-    found = map_coordinates(lambda x: jax.vmap(statistics.autocorrelation)(x)[:, :n_lags], draws)
+    found = map_coordinates(lambda x: map_rows(statistics.autocorrelation, x)[:, :n_lags], draws)
     return jax.tree.map(lags_first, found, draws)
 
 
-@functools.partial(jax.jit, static_argnames="kind")
+@host_if_small("kind")
 def _interval(leaf: Array, position: statistics.Position, is_valid: Array, kind: str) -> Any:
     ends = statistics.shortest if kind == "hdi" else statistics.equal_tailed
     return spoil(map_coordinates(lambda x: ends(x, position), leaf), is_valid)

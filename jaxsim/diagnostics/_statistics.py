@@ -2,6 +2,7 @@
 
 The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021),
 "Rank-normalization, folding, and localization", with the conventions of Stan and ArviZ.
+The array is NumPy's in a small eager call, which then compiles nothing.
 """
 
 import math
@@ -9,8 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsim._core.host import map_rows, namespace
 from jaxsim._core.special.normal import normal_deviate
 
 _TAIL = 0.05
@@ -31,7 +34,7 @@ class Standardized(NamedTuple):
 def standardize(x: Array) -> Standardized:
     pivot = x.ravel()[-1]  # differences from a draw are exact where an offset is large
     unit = abs(x - pivot).max()
-    scaled = (x - pivot) / jnp.where(unit > 0, unit, 1)
+    scaled = (x - pivot) / namespace(x).where(unit > 0, unit, 1)
     return Standardized(pivot + unit * scaled.mean(), unit, scaled - scaled.mean())
 
 
@@ -39,32 +42,36 @@ def _split(x: Array) -> Array:
     """Each chain as two, so that a drift shows as disagreement. An odd middle draw is dropped."""
     if x.shape[1] % 2:
         half = x.shape[1] // 2
-        x = jnp.concatenate([x[:, :half], x[:, half + 1 :]], axis=1)
+        x = namespace(x).concatenate([x[:, :half], x[:, half + 1 :]], axis=1)
     return x.reshape(2 * len(x), -1)
 
 
 def _ordinals(x: Array) -> Array:
     """Integers in the order of the floats. XLA's CPU backend sorts them five times as fast."""
-    size = lax.bitcast_convert_type(abs(x), f"int{8 * x.dtype.itemsize}")
-    return jnp.where(x < 0, -size, size)
+    size = abs(x).view(f"int{8 * x.dtype.itemsize}")
+    return namespace(x).where(x < 0, -size, size)
+
+
+def ordered(x: Any) -> Any:
+    """All the draws in ascending order."""
+    return np.sort(x, axis=None) if namespace(x) is np else _ordered(x)
 
 
 @jax.custom_jvp
-def ordered(x: Array) -> Array:
-    """All the draws in ascending order."""
+def _ordered(x: Array) -> Array:
     ordinals = lax.sort(_ordinals(x).ravel(), is_stable=False)
     size = lax.bitcast_convert_type(abs(ordinals), x.dtype)
     return jnp.where(ordinals < 0, -size, size)
 
 
-ordered.defjvps(lambda dx, _, x: dx.ravel()[jnp.argsort(x.ravel())])
+_ordered.defjvps(lambda dx, _, x: dx.ravel()[jnp.argsort(x.ravel())])
 
 
 def _normal_scores(x: Array) -> Array:
     """The normal quantile of each draw's rank among all of them; ties share their mean rank."""
-    ordinals = _ordinals(x)
-    ascending = lax.sort(ordinals.ravel(), is_stable=False)
-    below, not_above = jnp.searchsorted(ascending, jnp.stack([ordinals, ordinals + 1]))
+    xp, ordinals = namespace(x), _ordinals(x)
+    ascending = xp.sort(ordinals.ravel(), stable=False)
+    below, not_above = xp.searchsorted(ascending, xp.stack([ordinals, ordinals + 1]))
     above = x.size - not_above
     # Blom's (rank - 3/8) / (size + 1/4), counted from the nearer end.
     lead = (below - above).astype(x.dtype)
@@ -76,16 +83,16 @@ def _fold(x: Array) -> Array:
     """The distance from the median, less a constant: the median itself may not be a float."""
     ascending = ordered(x)
     low, high = ascending[(x.size - 1) // 2], ascending[x.size // 2]
-    return jnp.maximum(x - high, low - x)
+    return namespace(x).maximum(x - high, low - x)
 
 
 def _autocovariance(x: Array) -> Array:
     """At every lag, averaged over the chains."""
-    n = x.shape[1]
+    xp, n = namespace(x), x.shape[1]
     padded = 1 << (2 * n - 1).bit_length()
-    spectrum = jnp.fft.rfft(x - x.mean(axis=1, keepdims=True), padded)
+    spectrum = xp.fft.rfft(x - x.mean(axis=1, keepdims=True), padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
-    return jnp.fft.irfft(power, padded)[:n] / n
+    return xp.fft.irfft(power, padded)[:n] / n
 
 
 def autocorrelation(chain: Array) -> Array:
@@ -95,21 +102,25 @@ def autocorrelation(chain: Array) -> Array:
 
 def _effective_size(x: Array) -> Array:
     """The size of split chains over their autocorrelation time, by Geyer's (1992) monotone rule."""
-    n = x.shape[1]
+    xp, n = namespace(x), x.shape[1]
     covariance = _autocovariance(x)
     within, total = covariance[0] * (n / (n - 1)), covariance[0] + x.mean(axis=1).var(ddof=1)
-    correlation = (1 - (within - covariance) / total).at[0].set(1)
+    correlation = xp.where(xp.arange(n) > 0, 1 - (within - covariance) / total, 1)
 
     # Sums over adjacent lags are positive and falling for a reversible chain; the rest is noise.
     n_pairs = max(1, (n - 1) // 2)
     even, odd = correlation[: 2 * n_pairs].reshape(n_pairs, 2).T
-    pairs, index = even + odd, jnp.arange(n_pairs)
-    end = jnp.where(pairs > 0, n_pairs - 1, index).min()
-    kept = jnp.where(index < end, lax.cummin(pairs), 0).sum()
-    last = jnp.where(pairs[end] >= 0, even[end], jnp.maximum(even[end], 0))
-    time = jnp.maximum(2 * kept - 1 + last, 1 / math.log10(x.size))
+    pairs, index = even + odd, xp.arange(n_pairs)
+    end = xp.where(pairs > 0, n_pairs - 1, index).min()
+    kept = xp.where(index < end, _running_min(pairs), 0).sum()
+    last = xp.where(pairs[end] >= 0, even[end], xp.maximum(even[end], 0))
+    time = xp.maximum(2 * kept - 1 + last, 1 / math.log10(x.size))
     # With ties, every draw can be at or below a quantile, which is then known exactly.
-    return jnp.where(total > 0, x.size / time, x.size)
+    return xp.where(total > 0, x.size / time, x.size)
+
+
+def _running_min(x: Any) -> Any:
+    return np.minimum.accumulate(x) if namespace(x) is np else lax.cummin(x)
 
 
 def _series(x: Array, kind: str) -> list[Array]:
@@ -124,23 +135,23 @@ def _series(x: Array, kind: str) -> list[Array]:
 
 def ess(x: Array, *kinds: str) -> list[Array]:
     """The effective sample size of each kind. They share one batch, to compile once."""
-    series = [_series(x, kind) for kind in kinds]
-    sizes = iter(jax.vmap(_effective_size)(jnp.stack([s for group in series for s in group])))
+    xp, series = namespace(x), [_series(x, kind) for kind in kinds]
+    sizes = iter(map_rows(_effective_size, xp.stack([s for group in series for s in group])))
     varies = _split(x).max() > _split(x).min()
-    return [jnp.where(varies, jnp.stack([next(sizes) for _ in s]).min(), 0) for s in series]
+    return [xp.where(varies, xp.stack([next(sizes) for _ in s]).min(), 0) for s in series]
 
 
 def rhat(x: Array) -> Array:
-    halves = _split(x)
-    scores = jnp.stack([_normal_scores(halves), _normal_scores(_fold(halves))])
+    xp, halves = namespace(x), _split(x)
+    scores = xp.stack([_normal_scores(halves), _normal_scores(_fold(halves))])
     n = halves.shape[1]
     between, within = scores.mean(axis=2).var(axis=1, ddof=1), scores.var(axis=2, ddof=1).mean(1)
-    location, spread = jnp.sqrt(between / within + (n - 1) / n)
-    return jnp.fmax(location, spread)  # two values in equal shares fold to a constant
+    location, spread = xp.sqrt(between / within + (n - 1) / n)
+    return xp.fmax(location, spread)  # two values in equal shares fold to a constant
 
 
 def mcse(x: Array, ess_mean: Array) -> Array:
-    return standardize(x).sd / jnp.sqrt(ess_mean)
+    return standardize(x).sd / namespace(x).sqrt(ess_mean)
 
 
 class Position(NamedTuple):
@@ -170,7 +181,8 @@ def equal_tailed(x: Array, cut: Position) -> tuple[Array, Array]:
 
 def shortest(x: Array, span: Position) -> tuple[Array, Array]:
     """The closest two draws that are ``span`` apart in order."""
-    ascending, steps = ordered(x), jnp.minimum(span.index, x.size - 1)
-    widths = jnp.roll(ascending, -steps) - ascending
-    start = jnp.argmin(jnp.where(jnp.arange(x.size) < x.size - steps, widths, jnp.inf))
+    xp = namespace(x)
+    ascending, steps = ordered(x), xp.minimum(span.index, x.size - 1)
+    widths = xp.roll(ascending, -steps) - ascending
+    start = xp.argmin(xp.where(xp.arange(x.size) < x.size - steps, widths, xp.inf))
     return ascending[start], ascending[start + steps]

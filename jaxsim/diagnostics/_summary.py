@@ -1,33 +1,29 @@
-"""Everything that a summary of chains shows, from one compiled program."""
+"""Everything that a summary of chains shows."""
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxsim.diagnostics import _statistics as statistics
-from jaxsim.diagnostics._coordinates import map_coordinates, origin, without_offset
+from jaxsim.diagnostics._coordinates import host_if_small, map_coordinates, origin, without_offset
 
 
 class Statistics(NamedTuple):
     """Each field is a pytree like one draw. ``low`` and ``high`` cut off equal tails."""
 
     mean: Any
+    mcse: Any
     sd: Any
     low: Any
-    median: Any
     high: Any
-    mcse: Any
     ess_bulk: Any
     ess_tail: Any
     rhat: Any
-    stuck_chains: Any  # how many never moved
 
 
-@jax.jit
-def summarize(samples: Any, level: ArrayLike = 0.95) -> Statistics:
+@host_if_small()
+def statistics_of(samples: Any, level: Array) -> Statistics:
     """The statistics of leaves of shape (chains, draws, ...), with at least 4 draws.
 
     Nothing is checked and nothing warns. Constant draws have ESS 0, and NaN for R-hat and MCSE.
@@ -35,26 +31,23 @@ def summarize(samples: Any, level: ArrayLike = 0.95) -> Statistics:
 
     def of_coordinate(x: Array) -> Statistics:
         ess_bulk, ess_tail, ess_mean = statistics.ess(x, "bulk", "tail", "mean")
-        cut = statistics.Position.at((1 - jnp.asarray(level)) / 2 * (x.size - 1))
-        middle = statistics.Position(jnp.array((x.size - 1) // 2), jnp.array((x.size - 1) % 2 / 2))
+        cut = statistics.Position.at((1 - level) / 2 * (x.size - 1))
         low, high = statistics.equal_tailed(x, cut)
         moments = statistics.standardize(x)
         return Statistics(
             mean=moments.mean,
             sd=moments.sd,
             low=low,
-            median=statistics.equal_tailed(x, middle)[0],
             high=high,
             mcse=statistics.mcse(x, ess_mean),
             ess_bulk=ess_bulk,
             ess_tail=ess_tail,
             rhat=statistics.rhat(x),
-            stuck_chains=(x == x[:, :1]).all(axis=1).sum(),
         )
 
     def moved_back(values: Any) -> Any:
         return jax.tree.map(lambda value, leaf: value + origin(leaf), values, samples)
 
     found = map_coordinates(of_coordinate, jax.tree.map(without_offset, samples))
-    locations = ("mean", "low", "median", "high")
+    locations = ("mean", "low", "high")
     return found._replace(**{name: moved_back(getattr(found, name)) for name in locations})

@@ -10,10 +10,10 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import POSITIVE, REAL, Domain, Shape
-from jaxsim._core.floats import exp_below_overflow, inverse_excess, keep_finite
+from jaxsim._core.floats import inverse_excess, keep_finite, times_exp
 from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.special.normal import horner
 from jaxsim._core.special.saddle_point import log_quotient
+from jaxsim._core.special.series import horner
 from jaxsim.distributions._elementary import Exponential
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.random._inversion import standard_exponential, standard_gumbel, weibull
@@ -68,12 +68,6 @@ def _gumbel_quantile(log_p: Array, upper: Array) -> Array:
     return jnp.where(upper & (log_p < _LOG_SMALL), -log_p, -jnp.log(-log_cdf))
 
 
-def _times_exp(scale: Array, power: Array) -> Array:
-    """In halves, since the exponential alone may leave the floats where the product does not."""
-    root = jnp.exp(power / 2)
-    return scale * root * root
-
-
 class Weibull(ScalarDistribution):
     """The law of a lifetime, with ``sf(x) = exp(-((x / scale) ** concentration))``.
 
@@ -102,13 +96,13 @@ class Weibull(ScalarDistribution):
         return _gumbel_log_tail(-self.concentration * log_quotient(x, self.scale), ~upper)
 
     def _invert_log_tail(self, log_p: Array, upper: Array) -> Array:
-        return _times_exp(self.scale, -_gumbel_quantile(log_p, ~upper) / self.concentration)
+        return times_exp(self.scale, -_gumbel_quantile(log_p, ~upper) / self.concentration)
 
     def _support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
     def _mean(self) -> Array:
-        return _times_exp(self.scale, gammaln(1 + 1 / self.concentration))
+        return times_exp(self.scale, gammaln(1 + 1 / self.concentration))
 
     def _variance(self) -> Array:
         from scipy.special import zeta
@@ -140,8 +134,7 @@ class Pareto(ScalarDistribution):
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         power = standard_exponential(key, shape, self._dtype) / self.concentration
-        root = exp_below_overflow(power / 2)
-        return keep_finite(self.scale * root * root)
+        return keep_finite(times_exp(self.scale, power))
 
     def _log_prob(self, x: Array) -> Array:
         a = self.concentration
@@ -152,7 +145,7 @@ class Pareto(ScalarDistribution):
 
     def _invert_log_tail(self, log_p: Array, upper: Array) -> Array:
         power = Exponential(self.concentration)._invert_log_tail(log_p, upper)
-        return _times_exp(self.scale, power)
+        return times_exp(self.scale, power)
 
     def _support(self) -> tuple[Array, float]:
         return self.scale, math.inf

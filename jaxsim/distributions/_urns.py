@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import COUNT, POSITIVE, WHOLE, Domain, Shape, as_integer, require
-from jaxsim._core.bits import fold_in, random_block
-from jaxsim._core.loop import retry
+from jaxsim._core.bits import fold_in
+from jaxsim._core.retry import Bits, retry
 from jaxsim._core.special.compensated import Count, determinant
 from jaxsim._core.special.elementwise import elementwise
 from jaxsim._core.special.logspace import this_or_other
@@ -22,7 +22,8 @@ from jaxsim._core.special.saddle_point import log_cell_terms, log_quotient, log_
 from jaxsim._core.uniforms import to_two_sided, to_uniform
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.random._choice import integers
-from jaxsim.random._counts import beta_binomial, by_table_or, reach_of
+from jaxsim.random._count_table import by_table_or
+from jaxsim.random._counts import beta_binomial, reach_of
 
 
 class DiscreteUniform(DiscreteDistribution):
@@ -154,7 +155,7 @@ class Hypergeometric(_Summed):
             near = jnp.arange(-1, 2, dtype=dtype)  # the mode is within 1 of the mean
             peak = jax.vmap(lambda offset: _log_weight(offset, *table))(near).max(axis=0)
             width = 1.7156 * jnp.sqrt(dist._variance() + 0.5) + 0.899
-            return retry(functools.partial(_trial, key), shape, peak, width, *table)
+            return retry(_trial, key, shape, peak, width, *table)
 
         def mass(offsets: Array) -> Array:
             return jax.nn.softmax(_log_weight(offsets, *map(jnp.squeeze, table)))
@@ -191,10 +192,10 @@ def _log_weight(t: Array, *table: Array) -> Array:
     return jnp.where(is_possible, log_cell_terms(*shifted), -jnp.inf)
 
 
-def _trial(key: Array, index: Array, attempt: Array, peak: Array, width: Array, *table: Any) -> Any:
+def _trial(bits: Bits, peak: Array, width: Array, *table: Any) -> Any:
     """A ratio of uniforms, in the rectangle of Stadlober (1990)."""
-    u = to_uniform(random_block(key, index, 2 * attempt), peak.dtype)
-    v, upper = to_two_sided(random_block(key, index, 2 * attempt + 1), peak.dtype)
+    u = to_uniform(bits(0), peak.dtype)
+    v, upper = to_two_sided(bits(1), peak.dtype)
     offset = jnp.floor(table[-1] + 0.5 + jnp.where(upper, width, -width) * v / u)
     return offset, 2 * jnp.log(u) <= _log_weight(offset, *table) - peak
 
@@ -236,7 +237,9 @@ class BetaBinomial(_Summed):
             return beta_binomial(fold_in(key, 0), shape, dist.n, dist.a, dist.b) - centre
 
         reach = jnp.broadcast_to(centre.astype(dtype) + 1, self.batch_shape)
-        return centre + by_table_or(by_mixing, key, shape, mass, reach, centre.dtype)
+        return centre + by_table_or(
+            by_mixing, key, shape, mass, reach, centre.dtype, is_sum_of_trials=False
+        )
 
     def _support(self) -> tuple[Array, Array]:
         return jnp.zeros_like(self.n), self.n

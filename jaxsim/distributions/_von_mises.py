@@ -12,11 +12,10 @@ from jax.scipy.special import i0e
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import NON_NEGATIVE, REAL, Domain, Shape
-from jaxsim._core.bits import random_block
 from jaxsim._core.floats import nudge
-from jaxsim._core.loop import retry
+from jaxsim._core.retry import Bits, retry
 from jaxsim._core.special.elementwise import elementwise
-from jaxsim._core.special.normal import horner
+from jaxsim._core.special.series import horner
 from jaxsim._core.special.tail_integral import gauss_legendre
 from jaxsim._core.uniforms import to_uniform
 from jaxsim.distributions._continuous import at_fixed_level, invert_continuous
@@ -48,9 +47,7 @@ class VonMises(ScalarDistribution):
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         kappa = jnp.where(self._is_valid(), self.concentration, 1)
-        angle = 2 * jnp.arctan(
-            retry(functools.partial(_trial, key), shape, lax.stop_gradient(kappa))
-        )
+        angle = 2 * jnp.arctan(retry(_trial, key, shape, lax.stop_gradient(kappa)))
         angle = at_fixed_level(VonMises(jnp.zeros_like(kappa), kappa), angle, angle > 0, None)
         return _wrap(_wrap(self.loc) + angle)
 
@@ -98,13 +95,13 @@ def _log_area(kappa: Array) -> Array:
     return jnp.where(kappa < switch, near, jnp.log(_TURN / large) / 2 + jnp.log1p(series))
 
 
-def _trial(key: Array, index: Array, attempt: Array, kappa: Array) -> tuple[Array, Array]:
+def _trial(bits: Bits, kappa: Array) -> tuple[Array, Array]:
     """Best and Fisher (1979), in the tangent of half the angle, where nothing cancels."""
     least = 0.5 + 0.25 / (jnp.hypot(0.5, kappa) + kappa)
-    cauchy = to_cauchy(random_block(key, index, 2 * attempt), kappa.dtype)
+    cauchy = to_cauchy(bits(0), kappa.dtype)
     tangent = cauchy * jnp.sqrt(least / 2 / (least / 2 + kappa))
     c = least + 2 * (kappa / (1 + 1 / (tangent * tangent)))
-    u = to_uniform(random_block(key, index, 2 * attempt + 1), kappa.dtype)
+    u = to_uniform(bits(1), kappa.dtype)
     return tangent, u < c * jnp.exp(1 - c)
 
 

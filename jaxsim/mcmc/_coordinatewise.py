@@ -81,9 +81,8 @@ class Coordinatewise(Updater):
     def _move(self, noise: Array, state: State, metrics: list[Any]) -> tuple[State, Tally]:
         def update(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, all_valid = carry
-            new, is_valid = self.law.redraw(
-                fold_in(noise, i), x[i], (self._whole(x.reshape(shape)), i)
-            )
+            given = self._whole(x.reshape(shape)), i
+            new, is_valid = self.law.replace(x[i], self.law.draw(fold_in(noise, i), given), given)
             return x.at[i].set(new), all_valid & is_valid
 
         size, shape = state.position.size, state.position.shape

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsim._core.arguments import default_float
 from jaxsim._core.bits import lane_indices
+from jaxsim._core.fusion import keep_threads
 from jaxsim._core.status import Status, spoil
 from jaxsim.mcmc._approach import Scout
 from jaxsim.mcmc._kernel import CHAINS, Effort, Stepper, Tally
@@ -96,6 +97,7 @@ def _advance(
         # writes in excess is overwritten.
         to_boundary = lax.rem(n * thin - 1 - now, span) + 1
         count = jnp.minimum(jnp.where(now < 0, _ROUND if tunes else -now, to_boundary), length)
+        count = keep_threads(count)
         steps = job.origin + now.astype(np.uint32) + lane_indices((length,))
         states, counts, (path, efforts) = _take_steps(
             kernel, job.keys, states, metrics, steps, count

@@ -16,6 +16,7 @@ from jaxsim._core.leaves import is_float
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.status import Fault
 from jaxsim._programs.entry import entry_point
+from jaxsim._programs.hoisting import early_part, late_part
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._coverage import find_missed, may_miss
@@ -65,9 +66,9 @@ class Law(eqx.Module):
     draw: Staged  # (key, position) -> point
     log_prob: Staged  # (point, position) -> log density
 
-    def redraw(self, key: Array, old: Any, given: Any) -> tuple[Any, Array]:
-        """A draw in place of ``old``, which stays if the distribution is not valid; and which."""
-        new = cast_like(self.draw(key, given), old)
+    def replace(self, old: Any, new: Any, given: Any) -> tuple[Any, Array]:
+        """The draw ``new``, or ``old`` if the distribution is not valid; and whether it is."""
+        new = cast_like(new, old)
         is_valid = is_finite(new)
         if not all(map(is_float, jax.tree.leaves(self.draw.output))):  # -1 may be a true draw
             is_valid &= ~jnp.isnan(self.log_prob(new, given))
@@ -171,10 +172,13 @@ class MetropolisHastings(_Drawing, Proposing):
         missed = find_missed(self.target, log_proposal, samples, None)
         return [(missed if self.laws is None else missed.and_draws_of(*self.laws)).ratio]
 
+    def _noise(self, key: Array, step: Array, metrics: list[Any]) -> tuple[Any, Array]:
+        key, threshold = super()._noise(key, step, metrics)
+        return early_part(self.law.draw, key), threshold
+
     def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Tally]:
-        key, threshold = noise
-        old = state.position
-        new = cast_like(self.law.draw(key, self._whole(old)), old)
+        (saved, threshold), old = noise, state.position
+        new = cast_like(late_part(self.law.draw, saved, self._whole(old)), old)
         forward = self.law.log_prob(new, self._whole(old))
         backward = self.law.log_prob(old, self._whole(new))
         proposed = self._enter(new)
@@ -215,7 +219,7 @@ class Independent(MetropolisHastings):
         }
 
     def _noise(self, key: Array, step: Array, metrics: list[Any]) -> tuple[Any, Array]:
-        key, threshold = super()._noise(key, step, metrics)
+        key, threshold = Proposing._noise(self, key, step, metrics)
         return self.law.draw(key, None), threshold
 
     def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Tally]:
@@ -248,8 +252,12 @@ class Conditional(_Drawing):
     def _costs(self) -> tuple[int]:
         return (0,)
 
-    def _move(self, noise: Array, state: State, metrics: list[Any]) -> tuple[State, Tally]:
-        new, is_valid = self.law.redraw(noise, state.position, self.held)
+    def _noise(self, key: Array, step: Array, metrics: list[Any]) -> list[Array]:
+        return early_part(self.law.draw, fold_in(key, step))
+
+    def _move(self, noise: Any, state: State, metrics: list[Any]) -> tuple[State, Tally]:
+        new = late_part(self.law.draw, noise, self.held)
+        new, is_valid = self.law.replace(state.position, new, self.held)
         return State(new), Tally.of(Transition(is_valid, ~is_valid))
 
 

@@ -1,11 +1,9 @@
 """The table of estimates and diagnostics."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,15 +13,14 @@ from jaxsim._core.arguments import (
     default_float,
     is_traced,
     require,
-    working_dtype,
 )
 from jaxsim._core.estimate import LEVEL
-from jaxsim._core.sums import norm
 from jaxsim._programs.entry import entry_points
 from jaxsim._programs.staging import point_in
-from jaxsim.diagnostics import ess, interval, mcse, rhat
+from jaxsim.diagnostics._coordinates import as_draws
+from jaxsim.diagnostics._functions import FEWEST_DRAWS
+from jaxsim.diagnostics._summary import statistics_of
 from jaxsim.mcmc._mixing import flat, labels, named_leaves
-from jaxsim.mcmc._positions import unflatten
 
 
 @entry_points
@@ -99,8 +96,9 @@ def mean_of(draws: Array) -> Array:
 def summarize(samples: Any, level: float, variables: Any, max_rows: int | None) -> Summary:
     rows = None if variables is None else _rows_of(variables, point_in(samples, 2))
     max_rows = None if max_rows is None else as_count("max_rows", max_rows, minimum=2)
-    summary = _summarize(samples, as_parameter("level", level, LEVEL, default_float()))
-    return dataclasses.replace(summary, _rows=rows, _max_rows=max_rows)
+    share = jax.device_put(as_parameter("level", level, LEVEL, default_float()))
+    as_draws(samples, FEWEST_DRAWS)
+    return Summary(*statistics_of(samples, share), share, _rows=rows, _max_rows=max_rows)  # type: ignore[call-arg]
 
 
 def _rows_of(variables: Any, point: Any) -> tuple[int, ...]:
@@ -113,21 +111,6 @@ def _rows_of(variables: Any, point: Any) -> tuple[int, ...]:
         require(bool(found), f"variables names {wanted!r}, but the variables are {known}")
         rows += found
     return tuple(dict.fromkeys(rows))
-
-
-@jax.jit
-def _summarize(samples: Any, level: Array) -> Summary:
-    # All coordinates go in one array, so that each diagnostic is compiled once.
-    leaves = jax.tree.leaves(samples)
-    parts = [x.reshape(*x.shape[:2], -1).astype(working_dtype(x.dtype)) for x in leaves]
-    draws = jnp.concatenate(parts, axis=-1)
-    mean = mean_of(draws)
-    count = draws.shape[0] * draws.shape[1]
-    sd = norm((draws - mean).reshape(count, -1)) / max(count - 1, 1) ** 0.5
-    low, high = interval(draws, level)
-    columns = mean, mcse(draws), sd, low, high, ess(draws), ess(draws, "tail"), rhat(draws)
-    point = point_in(samples, 2)
-    return Summary(*(unflatten(x, point) for x in columns), level)  # type: ignore[call-arg]
 
 
 def _to_precision(figures: list[float], error: float) -> list[str]:

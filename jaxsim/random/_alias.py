@@ -8,16 +8,17 @@ a serial loop. A light class keeps its own probability to float precision, howev
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsim._core.arguments import Shape, is_large
-from jaxsim._core.bits import Block, lane_indices, random_block
-from jaxsim._core.fusion import unfused, unfused_pair
+from jaxsim._core.arguments import Shape
+from jaxsim._core.bits import Block, lane_indices
+from jaxsim._core.blocks import bulk_block, from_bits
+from jaxsim._core.fusion import unfused
 from jaxsim._core.sums import running_sum
 from jaxsim._core.uniforms import to_uniform
 from jaxsim._core.vectors import pick
@@ -27,24 +28,26 @@ MAX_CLASSES = 2**27
 
 # The height of a column. At 2, no unit of the line holds the ends of two heavy classes.
 _HEIGHT = 2
-_MANY_DRAWS = 256
+# Two draws may share a block while the column leaves each at least half of its word for the height.
+MOST_SHARED_COLUMNS = 2**16
 
 
 class AliasTable(NamedTuple):
-    """A height u in column c gives class c below ``own``, and an alias either side of ``cut``."""
+    """A height u in column c gives class c below ``own``, and then ``first`` up to ``cut``."""
 
     own: Array
     cut: Array
-    aliases: Array
+    first: Array
+    second: Array
 
 
 def alias_table(weights: Array) -> AliasTable:
     """The table for weights along the last axis; leading axes are a batch."""
-    build = jnp.vectorize(_build, signature="(k)->(c),(c),(c,2)")
+    build = jnp.vectorize(_build, signature="(k)->(c),(c),(c),(c)")
     return AliasTable(*unfused(lambda: build(weights)))
 
 
-def _build(weights: Array) -> tuple[Array, Array, Array]:
+def _build(weights: Array) -> tuple[Array, ...]:
     dtype, classes = weights.dtype, weights.size
     # Spare columns leave a fifth of the mass or more to heavy classes, which absorb the rounding.
     columns = 2 ** math.ceil(math.log2(1.25 * classes))
@@ -68,24 +71,24 @@ def _build(weights: Array) -> tuple[Array, Array, Array]:
     first = jnp.where(has_ended, guide[room_starts.whole + 1], first)
     first_end = class_ends.take(first)
     cut = own + first_end.minus(room_starts).to_float(dtype)
-    return own / _HEIGHT, cut / _HEIGHT, jnp.stack([first, guide[first_end.whole + 1]], axis=-1)
+    return own / _HEIGHT, cut / _HEIGHT, first, guide[first_end.whole + 1]
 
 
-def alias_draws(key: Array, shape: Shape, table: AliasTable) -> Array:
-    """Class indices of a shape that the table's batch broadcasts to."""
-    *batch, columns = table.own.shape
-    bits, dtype = columns.bit_length() - 1, table.own.dtype
+def alias_draws(key: Array, shape: Shape, table: AliasTable, n_columns: Any = None) -> Array:
+    """Class indices of a shape that the table's batch broadcasts to.
 
-    def column_and_height(column_dtype: np.dtype) -> tuple[Array, Array]:
-        high, low = random_block(key, lane_indices(shape))
+    If only the first columns are in use, ``n_columns`` is their number, a power of two.
+    """
+    most, dtype = table.own.shape[-1], table.own.dtype
+    bits = 31 - lax.clz(jnp.asarray(most if n_columns is None else n_columns, np.uint32))
+
+    def draw(block: Block) -> Array:
+        high, low = block
+        column = (high >> (32 - bits)).astype(np.int32)
         u = to_uniform(Block(high << bits | low >> (32 - bits), low << bits), dtype)
-        return (high >> (32 - bits)).astype(np.int32).astype(column_dtype), u
+        own, cut, first, second = (pick(x, column) for x in table)
+        return jnp.where(u < own, column, jnp.where(u < cut, first, second))
 
-    if is_large(math.prod(shape), _MANY_DRAWS) and bits <= jnp.finfo(dtype).nmant:
-        column, u = unfused_pair(lambda: column_and_height(dtype))
-        column = column.astype(np.int32)
-    else:
-        column, u = column_and_height(np.dtype(np.int32))
-    aliases = table.aliases.reshape(*batch, 2 * columns)
-    alias = pick(aliases, 2 * column + (u >= pick(table.cut, column)))
-    return jnp.where(u < pick(table.own, column), column, alias)
+    if table.own.ndim == 1 and most <= MOST_SHARED_COLUMNS:
+        return from_bits(key, shape, dtype, draw)
+    return draw(bulk_block(key, lane_indices(shape), 0))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsim._core.arguments import Shape, default_int, is_large
 from jaxsim._core.bits import lane_indices, random_block
 from jaxsim._core.fusion import by_index, unfused
-from jaxsim._core.loop import MAX_ATTEMPTS
+from jaxsim._core.retry import MAX_ATTEMPTS
 from jaxsim._core.status import spoil
 from jaxsim._core.weights import relative_weights
 from jaxsim.random._alias import alias_draws, alias_table

@@ -7,8 +7,7 @@ cancel out of the acceptance test. A count that its dtype cannot hold is -1.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +18,18 @@ from jax.typing import DTypeLike
 from jaxsim._core.arguments import (
     NON_NEGATIVE,
     Shape,
+    as_shape,
     default_float,
     default_int,
-    is_large,
     is_traced,
 )
-from jaxsim._core.bits import fold_in, lane_indices, random_block
-from jaxsim._core.loop import retry
-from jaxsim._core.special.normal import horner
+from jaxsim._core.bits import fold_in
+from jaxsim._core.retry import Bits, retry
+from jaxsim._core.special.series import horner, quick_log
 from jaxsim._core.status import SamplingError, spoil
 from jaxsim._core.uniforms import two_sided_uniform, uniform
 from jaxsim._core.weights import summable
-from jaxsim.random._alias import alias_draws, alias_table
+from jaxsim.random._count_table import by_table_or, reach_of_one_table
 from jaxsim.random._gamma import gamma_draw, pair_on_common_scale
 from jaxsim.random._inversion import standard_exponential
 
@@ -38,9 +37,6 @@ from jaxsim.random._inversion import standard_exponential
 _SMALL_MEAN = 10
 # With a small mean, the mass beyond this count is under 2^-65, the least uniform.
 _LARGEST_SEARCHED = 52
-# Draws that share their parameters repay a table of this fraction of their number.
-_DRAWS_PER_TABLE_ENTRY = 32
-_TABLE_SIZES = (512, 2**15)
 
 
 class CountLaw(NamedTuple):
@@ -80,7 +76,7 @@ def _poisson_terms(k: Array, mean: Array, excess: Array) -> tuple[Array, Array]:
     v = excess / (k + mean)
     series = horner(tuple(2 / j for j in range(25 if double else 11, 1, -2)), v * v)
     deviance = jnp.where(
-        abs(v) < 0.2, v * (excess + k * v * v * series), k * jnp.log(k / mean) - excess
+        abs(v) < 0.2, v * (excess + k * v * v * series), k * quick_log(k / mean) - excess
     )
     r = 1 / k
     stirling = r * horner(
@@ -132,10 +128,10 @@ def transformed_proposal(law: CountLaw, to_end: Array, upper: Array) -> tuple[Ar
     return jnp.floor(position), area / (a * steepness * steepness + b)
 
 
-def _trial(key: Array, index: Array, attempt: Array, *parameters: Array) -> tuple[Array, Array]:
+def _trial(bits: Bits, *parameters: Array) -> tuple[Array, Array]:
     law, dtype = CountLaw(*parameters), parameters[0].dtype
-    high, low = random_block(key, index, 2 * attempt)
-    fine = random_block(key, index, 2 * attempt + 1) if dtype == np.float64 else None
+    high, low = bits(0)
+    fine = bits(1) if dtype == np.float64 else None
     to_end = (high >> 1).astype(dtype) + (0.5 if fine is None else (fine.high + 0.5) * 2.0**-32)
     height = low.astype(dtype) + (0.5 if fine is None else (fine.low + 0.5) * 2.0**-32)
     offset, hat = transformed_proposal(law, to_end * 2.0**-32, (high & 1) == 1)
@@ -143,50 +139,30 @@ def _trial(key: Array, index: Array, attempt: Array, *parameters: Array) -> tupl
 
 
 def _offsets_by_rejection(key: Array, shape: Shape, law: CountLaw) -> Array:
-    return retry(functools.partial(_trial, key), shape, *jax.tree.leaves(law))
+    return retry(_trial, key, shape, *jax.tree.leaves(law))
 
 
-def reach_of(spread: Array) -> Array:
+def reach_of(spread: Any) -> Any:
     """How far from its mean a binomial, Poisson or hypergeometric law has mass above 2^-65."""
     return 10 * spread + _LARGEST_SEARCHED
 
 
-def _table_size(shape: Shape, reach: Array) -> int:
-    """The most entries that these draws repay, or 0 if they are few or have several laws."""
-    entries = math.prod(shape) // _DRAWS_PER_TABLE_ENTRY
-    if reach.size != 1 or not is_large(entries, _TABLE_SIZES[0]):
-        return 0
-    return int(0.8 * 2 ** int(math.log2(min(entries, _TABLE_SIZES[1]))))  # which fill the columns
+def fits_one_table(shape: Any, mean: Any) -> bool:
+    """Whether the mean is a concrete number, so small that these draws come from one table."""
+    if shape is None or not isinstance(mean, float | int | np.number):
+        return False
+    return bool(reach_of(math.sqrt(max(mean, 0))) < reach_of_one_table(as_shape(shape)) - 1)
 
 
-def by_table_or(
-    otherwise: Callable[[], Array],
-    key: Array,
-    shape: Shape,
-    mass: Callable[[Array], Array],
-    reach: Array,
-    dtype: DTypeLike,
-) -> Array:
-    """Offsets from a centre, by a table of ``mass(offsets)`` if one out to ``reach`` pays."""
-    if not (size := _table_size(shape, reach)):
-        return otherwise()
-
-    def by_table() -> Array:
-        table = alias_table(mass(lane_indices((size,)).astype(reach.dtype) - size // 2))
-        return (alias_draws(key, shape, table) - size // 2).astype(dtype)
-
-    return lax.cond(reach.squeeze() < size // 2, by_table, otherwise)
-
-
-def _offsets(key: Array, shape: Shape, law: CountLaw) -> Array:
+def _offsets(key: Array, shape: Shape, law: CountLaw, is_narrow: bool) -> Array:
     """Draws less ``floor(mean)``, by the method that suits the mean and the number of draws."""
     is_valid = NON_NEGATIVE.holds(law.mean) & (law.n is None or law.mean <= law.n)
     law = jax.tree.map(lambda x: lax.stop_gradient(jnp.where(is_valid, x, 0)), law)
     by_rejection = functools.partial(_offsets_by_rejection, key, shape, law)
 
-    if _table_size(shape, reach := reach_of(law.spread)):
-        mass = jax.tree.map(jnp.squeeze, law).mass
-        return by_table_or(by_rejection, key, shape, mass, reach, reach.dtype)
+    if (reach := reach_of(law.spread)).size == 1 and reach_of_one_table(shape):
+        mass, otherwise = jax.tree.map(jnp.squeeze, law).mass, None if is_narrow else by_rejection
+        return by_table_or(otherwise, key, shape, mass, reach, reach.dtype)
 
     is_small = law.mean < _SMALL_MEAN
     unused = functools.partial(jnp.zeros, shape, law.mean.dtype)
@@ -209,14 +185,23 @@ def _add_in(dtype: DTypeLike, centre: Array, offset: Array) -> Array:
     return spoil(total.astype(dtype), is_in_word & (total <= word.type(largest)))
 
 
-def poisson(key: Array, shape: Shape, rate: Array, dtype: DTypeLike | None = None) -> Array:
+def poisson(
+    key: Array, shape: Shape, rate: Array, dtype: DTypeLike | None = None, is_narrow: bool = False
+) -> Array:
     rate = lax.stop_gradient(rate).astype(default_float())
-    offsets = _offsets(key, shape, CountLaw(rate))
+    offsets = _offsets(key, shape, CountLaw(rate), is_narrow)
     return _add_in(dtype or default_int(), jnp.floor(rate), offsets)
 
 
-def binomial(key: Array, shape: Shape, n: Array, p: Array, dtype: DTypeLike | None = None) -> Array:
-    return binomial_of_either(key, shape, n, p, 1 - p.astype(default_float()), dtype)
+def binomial(
+    key: Array,
+    shape: Shape,
+    n: Array,
+    p: Array,
+    dtype: DTypeLike | None = None,
+    is_narrow: bool = False,
+) -> Array:
+    return binomial_of_either(key, shape, n, p, 1 - p.astype(default_float()), dtype, is_narrow)
 
 
 def beta_binomial(key: Array, shape: Shape, n: Array, a: Array, b: Array) -> Array:
@@ -225,12 +210,18 @@ def beta_binomial(key: Array, shape: Shape, n: Array, a: Array, b: Array) -> Arr
 
 
 def binomial_of_either(
-    key: Array, shape: Shape, n: Array, p: Array, q: Array, dtype: DTypeLike | None = None
+    key: Array,
+    shape: Shape,
+    n: Array,
+    p: Array,
+    q: Array,
+    dtype: DTypeLike | None = None,
+    is_narrow: bool = False,
 ) -> Array:
     """Count the rarer outcome. ``q`` is 1 - p, from a caller who may know it to more digits."""
     n, p, q = lax.stop_gradient((n, p.astype(default_float()), q.astype(default_float())))
     mean = n * jnp.minimum(p, q)
-    offsets = _offsets(key, shape, CountLaw(mean, n.astype(mean.dtype)))
+    offsets = _offsets(key, shape, CountLaw(mean, n.astype(mean.dtype)), is_narrow)
     if jnp.issubdtype(n.dtype, jnp.integer):
         centre = jnp.floor(mean).astype(n.dtype)
     else:

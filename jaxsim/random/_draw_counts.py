@@ -47,6 +47,11 @@ def _count(owner: str, kernel: Kernel, *arguments: Any, **parameters: Any) -> Ar
     return draws
 
 
+@functools.cache
+def _knowing(kernel: Kernel, is_narrow: bool) -> Kernel:
+    return functools.partial(kernel, is_narrow=is_narrow)
+
+
 @entry_point
 def bernoulli(
     key: Array,
@@ -107,7 +112,8 @@ def poisson(
     # To look for an overflow would make a small eager call wait for its result.
     cannot_overflow = isinstance(lam, float | int) and lam < 1e9 and dtype.itemsize >= 4
     draw = elementwise if cannot_overflow else _count
-    return draw("poisson", _counts.poisson, key, shape, dtype, lam=(lam, NON_NEGATIVE))
+    kernel = _knowing(_counts.poisson, _counts.fits_one_table(shape, lam))
+    return draw("poisson", kernel, key, shape, dtype, lam=(lam, NON_NEGATIVE))
 
 
 @entry_point
@@ -124,9 +130,10 @@ def binomial(
     16777217
     """
     dtype = result_dtype("binomial", dtype, jnp.floating, jnp.integer)
-    draws = _count(
-        "binomial", _counts.binomial, key, shape, dtype, n=(n, COUNT), p=(p, PROBABILITY)
-    )
+    is_plain = all(isinstance(x, float | int | np.number) for x in (n, p))
+    mean = n * min(p, 1 - p) if is_plain else None  # type: ignore[operator, type-var]
+    kernel = _knowing(_counts.binomial, _counts.fits_one_table(shape, mean))
+    draws = _count("binomial", kernel, key, shape, dtype, n=(n, COUNT), p=(p, PROBABILITY))
     check_failures("binomial", n, p)
     return draws
 

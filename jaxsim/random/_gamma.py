@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._core.arguments import POSITIVE, Shape
-from jaxsim._core.bits import Block, fold_in, random_block
+from jaxsim._core.bits import Block, fold_in
 from jaxsim._core.floats import (
     exp_below_overflow,
     keep_finite,
@@ -17,10 +17,10 @@ from jaxsim._core.floats import (
     keep_positive,
 )
 from jaxsim._core.fusion import has_short_rows, unfused
-from jaxsim._core.loop import retry
+from jaxsim._core.retry import Bits, retry
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.gamma_slope import gamma_log_slope
-from jaxsim._core.special.normal import horner
+from jaxsim._core.special.series import horner, quick_log
 from jaxsim._core.uniforms import signed_uniform, to_uniform, uniform
 from jaxsim.random._inversion import standard_exponential, standard_normal, to_normal
 
@@ -42,12 +42,10 @@ class GammaDraw(NamedTuple):
         return jnp.log(self.base) + self.log_factor
 
 
-def _normal_and_uniform(
-    key: Array, index: Array, attempt: Array, dtype: np.dtype
-) -> tuple[Array, Array]:
-    block = random_block(key, index, 2 * attempt)
+def _normal_and_uniform(bits: Bits, dtype: np.dtype) -> tuple[Array, Array]:
+    block = bits(0)
     if dtype == np.float64:
-        return to_normal(block, dtype), to_uniform(random_block(key, index, 2 * attempt + 1), dtype)
+        return to_normal(block, dtype), to_uniform(bits(1), dtype)
     # One block serves both: 40 bits take the normal to 7 sigma, and 24 fill a float32 uniform.
     last_24 = np.uint32(2**24 - 1)
     z = to_normal(Block(block.high, (block.low & ~last_24) | np.uint32(2**23)), dtype)
@@ -58,16 +56,16 @@ def _log1p_less_cubic(y: Array) -> Array:
     """log(1 + y) - (y - y^2/2 + y^3/3). Large shapes make y small, where a series must serve."""
     last_power = 19 if y.dtype == np.float64 else 9
     series = horner(tuple((-1.0) ** (k + 1) / k for k in range(last_power, 3, -1)), y)
-    direct = jnp.log(1 + y) - y * (1 + y * (y * (1 / 3) - 0.5))
+    direct = quick_log(1 + y) - y * (1 + y * (y * (1 / 3) - 0.5))
     return jnp.where(abs(y) < 0.1, y**4 * series, direct)
 
 
-def _trial(key: Array, index: Array, attempt: Array, d: Array) -> tuple[Array, Array]:
+def _trial(bits: Bits, d: Array) -> tuple[Array, Array]:
     """Propose d (1 + y)^3 with y normal, for the shape d + 1/3."""
-    z, u = _normal_and_uniform(key, index, attempt, d.dtype)
+    z, u = _normal_and_uniform(bits, d.dtype)
     y = z * (jax.lax.rsqrt(d) * (1 / 3))
     # The paper's z^2/2 + d - dv + d log v, with the terms that cancel taken out.
-    accepted = (y > -1) & (jnp.log(u) < d * (3 * _log1p_less_cubic(y)))
+    accepted = (y > -1) & (quick_log(u) < d * (3 * _log1p_less_cubic(y)))
     # 1 + y drops the digits of a small y.
     return jnp.where(y < -0.1, d * (1 + y) ** 3, d + d * (y * (3 + y * (3 + y)))), accepted
 
@@ -77,7 +75,7 @@ def gamma_draw(key: Array, shape: Shape, a: Array) -> GammaDraw:
     """Gamma(a, 1). Below a = 1 it is a Gamma(a + 1) draw times U^(1/a)."""
     a = jnp.where(POSITIVE.holds(a), a, 1)  # the caller marks these; the loop must not wait on them
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
-    base = retry(functools.partial(_trial, key), shape, d)
+    base = retry(_trial, key, shape, d)
 
     def log_factor() -> Array:
         log_u = -standard_exponential(fold_in(key, 0), shape, a.dtype)

@@ -1,4 +1,4 @@
-"""Standard laws whose quantile has a closed form: one block of bits for each draw."""
+"""Standard laws whose quantile has a closed form: 64 bits for each draw."""
 
 import functools
 import math
@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim._core.arguments import Shape
-from jaxsim._core.bits import Block, random_block
-from jaxsim._core.floats import exp_below_overflow, keep_between, keep_positive, ratio
-from jaxsim._core.fusion import by_index
+from jaxsim._core.bits import Block
+from jaxsim._core.blocks import from_bits
+from jaxsim._core.floats import keep_between, keep_positive, ratio, times_exp
 from jaxsim._core.special.normal import (
     LOG_SQRT_2PI,
     normal_deviate,
@@ -19,6 +19,7 @@ from jaxsim._core.special.normal import (
     normal_isf_of_log,
     normal_log_sf,
 )
+from jaxsim._core.special.series import quick_log
 from jaxsim._core.truncation import Law, Truncation
 from jaxsim._core.uniforms import TwoSided, mirrored, to_two_sided, two_sided_uniform, uniform
 
@@ -38,27 +39,27 @@ def to_normal(block: Block, dtype: DTypeLike) -> Array:
     return _signed(_normal_deviate, block, dtype)
 
 
-def exponential_quantile(u: TwoSided) -> Array:
+def _exponential_quantile(u: TwoSided) -> Array:
     above = jnp.where(u.upper, u.distance, 1 - u.distance)
     # One log serves both sides: the last term gives back what 1 - distance rounded away.
-    return -jnp.log(above) + jnp.where(u.upper, 0, u.distance - (1 - above))
+    return -quick_log(above) + jnp.where(u.upper, 0, u.distance - (1 - above))
+
+
+def to_exponential(block: Block, dtype: DTypeLike) -> Array:
+    return _exponential_quantile(to_two_sided(block, dtype))
 
 
 def standard_exponential(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
-    def draw(index: Array) -> Array:
-        return exponential_quantile(to_two_sided(random_block(key, index), dtype))
-
-    return by_index(shape, draw)
+    return from_bits(key, shape, dtype, lambda block: to_exponential(block, dtype))
 
 
 def standard_gumbel(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
-    return -jnp.log(standard_exponential(key, shape, dtype))
+    return from_bits(key, shape, dtype, lambda block: -quick_log(to_exponential(block, dtype)))
 
 
 def weibull(key: Array, shape: Shape, scale: Array, concentration: Array) -> Array:
-    # In halves, since the power alone may overflow where its product with the scale does not.
-    root = exp_below_overflow(standard_gumbel(key, shape, scale.dtype) * (-0.5 / concentration))
-    return keep_positive(scale * root * root)
+    power = -standard_gumbel(key, shape, scale.dtype) / concentration
+    return keep_positive(times_exp(scale, power))
 
 
 def cauchy_deviate(p: Array, to_centre: Array) -> Array:
@@ -72,7 +73,7 @@ def _symmetric(
     deviate: Callable[[Array, Array], Array], key: Array, shape: Shape, dtype: DTypeLike
 ) -> Array:
     """Draws from ``deviate(p, 1/2 - p)``, the z >= 0 with P(Z > z) = p."""
-    return by_index(shape, lambda index: _signed(deviate, random_block(key, index), dtype))
+    return from_bits(key, shape, dtype, lambda block: _signed(deviate, block, dtype))
 
 
 def to_cauchy(block: Block, dtype: DTypeLike) -> Array:
@@ -81,7 +82,7 @@ def to_cauchy(block: Block, dtype: DTypeLike) -> Array:
 
 def _laplace_deviate(p: Array, to_centre: Array) -> Array:
     is_far = p < to_centre
-    return exponential_quantile(TwoSided(2 * jnp.where(is_far, p, to_centre), is_far))
+    return _exponential_quantile(TwoSided(2 * jnp.where(is_far, p, to_centre), is_far))
 
 
 def _logistic_deviate(p: Array, to_centre: Array) -> Array:

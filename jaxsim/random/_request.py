@@ -104,8 +104,7 @@ def _compiled(kernel: Kernel, domains: tuple[Domain, ...], shape: Shape, dtype: 
 
     @jax.jit
     def draw(key: Array, *values: Array) -> Array:
-        # A kernel with no parameters needs no working arrays.
-        if not values or any(value.ndim for value in values):
+        if any(value.ndim for value in values):
             return checked(values, key, shape)
         return in_parts(functools.partial(checked, values), key, shape)
 

@@ -8,7 +8,7 @@ from scipy import special, stats
 import jaxsim as js
 from jaxsim._core.bits import Block, fold_in, lane_indices, random_block, threefry
 from jaxsim._core.uniforms import to_two_sided, to_uniform
-from jaxsim.random._inversion import exponential_quantile, to_normal
+from jaxsim.random._inversion import to_exponential, to_normal
 from tests.checks import assert_independent, assert_law
 
 ONES = 2**32 - 1
@@ -45,7 +45,7 @@ def test_normals_and_exponentials_are_accurate_in_both_tails(dtype):
     np.testing.assert_allclose(normal(upper), -special.ndtri(p), **close)
     central = block_of([2**63 - 1 - x for x in cells])
     np.testing.assert_allclose(normal(central), -np.sqrt(2) * special.erfinv(2 * p), **close)
-    exponential = jax.jit(lambda block: exponential_quantile(to_two_sided(block, dtype)))
+    exponential = jax.jit(lambda block: to_exponential(block, dtype))
     np.testing.assert_allclose(exponential(lower), -np.log1p(-p), **close)
     np.testing.assert_allclose(exponential(upper), -np.log(p), **close)
 

@@ -5,7 +5,7 @@ from scipy import signal, stats
 
 import jaxsim as js
 from jaxsim.diagnostics import _coordinates, autocorrelation, ess, interval, mcse, rhat
-from jaxsim.diagnostics._summary import summarize
+from jaxsim.diagnostics._summary import statistics_of
 from tests.checks import assert_lowers_for_accelerators, assert_no_compilation
 
 az = pytest.importorskip("arviz")
@@ -29,6 +29,12 @@ def hard_draws(shape=SHAPE):
     return np.stack(kinds, axis=-1).astype(np.float32)
 
 
+@pytest.fixture(params=["in NumPy", "compiled"])
+def way(request, monkeypatch):
+    if request.param == "compiled":
+        monkeypatch.setattr(_coordinates, "_DRAWS_PER_CALL", 2**30)
+
+
 def each(function, x):
     return np.array([function(x[..., i].astype(np.float64)) for i in range(x.shape[-1])])
 
@@ -41,7 +47,7 @@ def arviz_ess(x, kind):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.slow
-def test_each_function_agrees_with_arviz():
+def test_each_function_agrees_with_arviz(way):
     x = hard_draws()
     for kind in ("bulk", "tail", "mean"):
         np.testing.assert_allclose(ess(x, kind), arviz_ess(x, kind), rtol=1e-3)
@@ -57,15 +63,15 @@ def test_each_function_agrees_with_arviz():
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.lenient
-def test_the_summary_agrees_with_arviz_on_short_odd_chains(dtype):
+def test_the_summary_agrees_with_arviz_on_short_odd_chains(dtype, way):
     shape = (3, 51) if dtype == np.float32 else (2, 13)
     x = np.concatenate([hard_draws(shape)[..., [0, 3, 6]], autoregression(0.3, (*shape, 40))], 2)
     # The two middle draws are equally far from the median, which ArviZ sees only if it is a float.
     x = x.astype(np.float32).astype(dtype)
     counts = (x[..., 2] + 2**30 * np.ones((), float)).astype(np.int32)
-    found = summarize({"x": x, "counts": counts}, 0.8)
-    low, median, high = np.quantile(x, [0.1, 0.5, 0.9], axis=(0, 1))
-    expected = {"mean": x.mean((0, 1)), "low": low, "median": median, "high": high}
+    found = statistics_of({"x": x, "counts": counts}, np.asarray(0.8, dtype))
+    low, high = np.quantile(x, [0.1, 0.9], axis=(0, 1))
+    expected = {"mean": x.mean((0, 1)), "low": low, "high": high}
     for name, values in expected.items():
         np.testing.assert_allclose(getattr(found, name)["x"], values, atol=1e-5)
         assert getattr(found, name)["counts"] == pytest.approx(2**30 + float(values[2]))
@@ -75,7 +81,6 @@ def test_the_summary_agrees_with_arviz_on_short_odd_chains(dtype):
         "ess_bulk": arviz_ess(x, "bulk"),
         "ess_tail": arviz_ess(x, "tail"),
         "rhat": each(az.rhat, x),
-        "stuck_chains": (np.ptp(x, axis=1) == 0).sum(axis=0),
     }
     for name, values in expected.items():
         np.testing.assert_allclose(getattr(found, name)["x"], values, rtol=1e-4, err_msg=name)
@@ -156,7 +161,13 @@ def test_an_interval_is_differentiable():
     assert slope == pytest.approx(np.quantile(x, 0.975), rel=1e-5)
 
 
-def test_new_values_compile_nothing():
+def test_a_small_call_compiles_nothing():
+    x = np.float32(autoregression(0.5, (3, 77, 2)))
+    with assert_no_compilation():
+        ess(x), rhat(x), mcse(x), interval(x), autocorrelation(x)
+
+
+def test_new_values_compile_nothing(way):
     x = hard_draws()
     ess(x), interval(x, 0.9)
     with assert_no_compilation():
@@ -164,7 +175,7 @@ def test_new_values_compile_nothing():
 
 
 def test_lowers_for_accelerators():
-    assert_lowers_for_accelerators(summarize, autoregression(0))
+    assert_lowers_for_accelerators(statistics_of, autoregression(0), 0.9)
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ A, B = estimate(6.0, 0.3), estimate(2.0, 0.04)
         (lambda: 1 - np.float64(2) * -A, 13, 0.6),
         (lambda: jnp.array([1.0, 4.0]) / B, [0.5, 2], [0.01, 0.04]),
         (lambda: sum([A, B]) ** 2, 64, 16 * np.hypot(0.3, 0.04)),
+        (lambda: 1 / B / np.int32(2), 0.25, 0.005),
         (lambda: B.map(jnp.log), np.log(2), 0.02),
         (lambda: estimate(1e-30, 1e-32) / estimate(2e-30, 0.0), 0.5, 0.005),
         (

@@ -19,9 +19,9 @@ build = jax.jit(alias_table)
 def assert_table_holds(weights, dtype=np.float32):
     """Each class's exact probability, read off the table, is its weight to a few roundings."""
     weights = np.asarray(weights, dtype)
-    own, cut, aliases = jax.device_get(build(weights))
+    own, cut, *aliases = jax.device_get(build(weights))
     own, cut = np.float64(own), np.clip(np.float64(cut), own, 1)
-    mass = own + np.bincount(aliases.ravel(), np.stack([cut - own, 1 - cut], 1).ravel(), len(own))
+    mass = own + np.bincount(np.ravel(aliases), np.ravel([cut - own, 1 - cut]), len(own))
     expected = np.pad(weights / weights.sum(dtype=np.float64), (0, len(own) - len(weights)))
     np.testing.assert_allclose(mass / len(own), expected, rtol=64 * np.finfo(dtype).eps)
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from jaxsim import random
+from jaxsim._core import blocks
 from jaxsim._core.bits import Block
-from jaxsim.random import _inversion
 from tests.checks import assert_count, assert_independent, assert_law, assert_mean
 
 N = 200_000
@@ -30,7 +30,7 @@ def test_chosen_bits_give_the_quantile_from_the_centre_to_the_far_tails(
     cells = np.array([0, 1, 2**20, 2**39, 2**58, 2**62 + 5, 2**63 - 2**41] * 2, np.uint64)
     upper, tail = np.arange(14) >= 7, (cells + 0.5) / 2**64
     block = Block(np.uint32(cells >> 32) | np.uint32(upper) << 31, np.uint32(cells & 2**32 - 1))
-    monkeypatch.setattr(_inversion, "random_block", lambda *_: jax.tree.map(jnp.asarray, block))
+    monkeypatch.setattr(blocks, "random_block", lambda *_: jax.tree.map(jnp.asarray, block))
     draws = getattr(random, name)(key, (14,))  # a shape that no other test compiles
     expected = np.where(upper, law.isf(tail), law.ppf(tail)) * (-1 if name == "gumbel" else 1)
     np.testing.assert_allclose(draws, expected, rtol=1e-6 if dtype == np.float32 else 1e-8)

@@ -1,13 +1,12 @@
 """The standard normal's tail and its inverse, from the centre to beyond underflow.
 
 For a tail probability p, write c = 1 - 2p and w = -log(4p(1 - p)). Then z / c is a smooth function
-of w, which a few polynomials cover (Giles 2012, "Approximating the erfinv function"). Ours reach
-p = 2^-65. They take one log where ``jax.scipy.special.ndtri`` takes two and a rational function,
+of w (Giles 2012, "Approximating the erfinv function"), which one rational function covers as far as
+p = 2^-65. That takes one log where ``jax.scipy.special.ndtri`` takes two and three such functions,
 and ``lax.erf_inv`` cannot see a p below the spacing of floats near 1.
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,87 +14,54 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
+from jaxsim._core.arguments import is_large
 from jaxsim._core.settings import under_our_settings
+from jaxsim._core.special.series import horner, quick_log
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-class _Piece(NamedTuple):
-    """A Chebyshev fit (``mpmath.chebyfit``) on [start, end], in powers about the midpoint."""
-
-    start: float
-    end: float
-    coefficients: tuple[float, ...]
-
-
-# The first piece is in w, the others in sqrt(w).
+# Numerator and denominator, highest power first, from a near-minimax fit in mpmath. The relative
+# errors are 4e-8 and 6e-17. No coefficient is negative, so nothing cancels.
 # fmt: off
-_FLOAT32_PIECES = (
-    _Piece(0.0, 5.0, (
-        -1.26316508e-08, 3.30020413e-08, 6.62037701e-07, -4.89881495e-06, -7.03206336e-06,
-        0.000308792663, -0.00177162265, -0.00590772566, 0.348802028, 2.12331348,
-    )),
-    _Piece(2.2, 6.7, (
-        -1.94050533e-07, 3.54874069e-07, 3.04044774e-06, -8.17056988e-06, -3.42973588e-06,
-        1.5526205e-05, 2.68519683e-05, -9.61990236e-05, 0.000218630469, -0.000630452119,
-        0.000558576346, 1.42863005, 6.07297676,
-    )),
+_FLOAT32_FIT = (
+    (
+        5.92250582e-07, 8.3227046e-05, 0.00134199664, 0.013892102, 0.0970181245, 0.46065145,
+        1.25331409,
+    ),
+    (
+        1.09433149e-08, 6.76488077e-06, 0.000308371012, 0.00272565099, 0.0366978467, 0.105746169, 1,
+    ),
 )
-_FLOAT64_PIECES = (
-    _Piece(0.0, 6.25, (
-        4.5830481980980259e-21, -1.5747038487797289e-21, -4.9491880555903748e-19,
-        1.6263770659029451e-18, 2.2025414916964945e-17, -1.8408716141787847e-16,
-        -5.6967568971785296e-17, 9.3287292498480273e-15, -5.6586046712459645e-14,
-        -1.1481150597157931e-13, 3.7200654046083533e-12, -1.8352087508984784e-11,
-        -7.6569583861144298e-11, 1.4866469703719082e-09, -5.8161807091173207e-09,
-        -4.1111728859602007e-08, 5.9888948691401756e-07, -1.9310650405148951e-06,
-        -1.9632852864329775e-05, 0.00026408204954745659, -0.0010475115694853819,
-        -0.008532899177268757, 0.33963495870113891, 2.3386207100265932,
-    )),
-    _Piece(2.5, 4.0, (
-        -2.1358436696070519e-08, 9.8559965242238031e-10, 1.8532351617364632e-07,
-        -3.8373993541487462e-07, -3.8189733148301894e-08, 2.1195003616055338e-06,
-        -5.6371746124764643e-06, 4.137605900581969e-06, 1.7628408450800469e-05,
-        -6.6919149100380155e-05, 9.6572523930467583e-05, 3.3985329591617427e-05,
-        -0.00050209928571731904, 0.0013481547470721663, -0.0023875821596573117,
-        0.0035234312034188703, -0.005305009947607792, 0.0075956202040081064, 1.4216508658102656,
-        4.3612728551653301,
-    )),
-    _Piece(4.0, 6.7, (
-        -5.7396380147932638e-13, 1.6735947966321819e-12, 2.4702284325998664e-12,
-        -1.6688316931903245e-11, 4.0140678118772467e-11, -1.0748161807338549e-10,
-        2.9062662185489472e-10, -6.2511964182852282e-10, 1.1885233352805745e-09,
-        -2.4966278562120561e-09, 7.3050386140896608e-09, -3.082366830287128e-08,
-        1.5364280480618666e-07, -7.8050924048250347e-07, 3.8185151834473194e-06,
-        -1.7367676311457851e-05, 6.870702786674139e-05, -0.00018289832140701572,
-        -0.00044712235623345462, 1.428548066577584, 7.3588410333253673,
-    )),
+_FLOAT64_FIT = (
+    (
+        4.8117947731398103e-20, 1.1290133169669254e-16, 2.9082831786021911e-14,
+        1.8233146901189428e-12, 4.7586827491381251e-11, 1.3119497779783802e-09,
+        2.6587367941916956e-08, 4.4715663057660126e-07, 6.3005634610742769e-06,
+        7.3327329851229078e-05, 0.0006962004510069538, 0.0053500227388969855, 0.032871171364834577,
+        0.1553912965969767, 0.53294193603020945, 1.2533141373155003,
+    ),
+    (
+        2.4420581953335488e-18, 1.5726067420316897e-15, 1.9208302301171545e-13,
+        7.0804007482101541e-12, 1.8025134453862804e-10, 4.5551856617694406e-09,
+        8.0976335118292354e-08, 1.2617080825056486e-06, 1.677288064695383e-05,
+        0.00016384042444777833, 0.0016289923797191987, 0.0088863510035088831, 0.068167255140930791,
+        0.16342675476375021, 1,
+    ),
 )
 # fmt: on
 _LARGEST_FITTED_W = 6.7**2
 _MANY = 1024
 
 
-def horner(coefficients: tuple[float, ...], x: Array) -> Array:
-    """A polynomial, highest power first. ``jnp.polyval`` is a loop, which XLA does not fuse."""
-    total = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        total = total * x + coefficient
-    return total
-
-
 def _fitted_ratio(w: Array) -> Array:
-    centre, *tails = _FLOAT64_PIECES if w.dtype == np.float64 else _FLOAT32_PIECES
-    ratio, root = horner(centre.coefficients, w - centre.end / 2), jnp.sqrt(w)
-    for piece in tails:
-        fit = horner(piece.coefficients, root - (piece.start + piece.end) / 2)
-        ratio = jnp.where(w > piece.start**2, fit, ratio)
-    return ratio
+    numerator, denominator = _FLOAT64_FIT if w.dtype == np.float64 else _FLOAT32_FIT
+    return horner(numerator, w) / horner(denominator, w)
 
 
 def normal_deviate(p: Array, centre: Array) -> Array:
     """The z >= 0 with P(Z > z) = p, for 2^-65 <= p <= 1/2, given also ``centre = 1 - 2p``."""
-    return centre * _fitted_ratio(-jnp.log(4 * p * (1 - p)))
+    return centre * _fitted_ratio(-quick_log(4 * p * (1 - p)))
 
 
 def _mills_series(z: Array) -> Array:
@@ -134,8 +100,11 @@ def _deviate_anywhere(w: Array, centre: Array) -> Array:
             z -= (0.5 * z * z - level + jnp.log(z / series)) * series / z
         return z
 
-    is_beyond, fitted = w > _LARGEST_FITTED_W, centre * _fitted_ratio(w)
-    if w.dtype == np.float64 and w.size > _MANY:  # its logs are not vectorised, and seldom needed
+    is_beyond, fitted = (
+        w > _LARGEST_FITTED_W,
+        centre * _fitted_ratio(jnp.minimum(w, _LARGEST_FITTED_W)),
+    )
+    if is_large(w.size, _MANY):  # it is slow, and seldom needed
         return lax.cond(
             is_beyond.any(), lambda: jnp.where(is_beyond, beyond_the_fit(), fitted), lambda: fitted
         )
@@ -145,7 +114,8 @@ def _deviate_anywhere(w: Array, centre: Array) -> Array:
 @jax.custom_jvp
 def normal_isf(p: Array) -> Array:
     """The z >= 0 with P(Z > z) = p, for 0 < p <= 1/2."""
-    return _deviate_anywhere(-jnp.log(4 * p * (1 - p)), 1 - 2 * p)
+    w = jnp.where(p > 0, -quick_log(4 * p * (1 - p)), jnp.nan)
+    return _deviate_anywhere(w, 1 - 2 * p)
 
 
 @jax.custom_jvp

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from jaxsim._core.floats import ratio
 from jaxsim._core.settings import under_our_settings
-from jaxsim._core.special.normal import horner
+from jaxsim._core.special.series import horner
 from jaxsim._core.special.textbook import textbook
 
 # log(z!) - log(sqrt(2 pi z) (z/e)^z) is these times 1/z, 1/z^3, ...

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.special.normal import horner
+from jaxsim._core.special.series import horner
 
 
 def least_shape(dtype: np.dtype) -> int:

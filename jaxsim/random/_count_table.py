@@ -1,0 +1,81 @@
+"""Many counts from one law, by alias tables of its masses.
+
+A wide law is dealt out to m tables, by the remainder of a count on division by m. For a sum of
+independent trials with deviation s, the remainders are equally likely to within about
+exp(-8 (s / m)^2). Here s / m is over 35, so a table is picked uniformly. One small set-up is thus
+compiled, and run as often as the law needs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxsim._core.arguments import Shape, is_large
+from jaxsim._core.bits import lane_indices
+from jaxsim.random._alias import MOST_SHARED_COLUMNS, AliasTable, alias_draws, alias_table
+
+# So many draws save about three times what a column costs to set up.
+_DRAWS_PER_COLUMN = 16
+_FEWEST_COLUMNS, _COLUMNS_PER_TABLE = 2**9, 2**11
+# ``alias_table`` keeps a fifth of its columns spare.
+_FILLED = 0.8
+
+
+def _columns(shape: Shape) -> int:
+    """The most columns that these draws repay, or 0."""
+    repaid = math.prod(shape) // _DRAWS_PER_COLUMN
+    if not is_large(repaid, _FEWEST_COLUMNS):
+        return 0
+    return min(2 ** int(math.log2(repaid)), MOST_SHARED_COLUMNS)
+
+
+def reach_of_one_table(shape: Shape) -> int:
+    """How far from its centre a law may reach and still be drawn from one table; 0 if none pays."""
+    return int(_FILLED * min(_columns(shape), _COLUMNS_PER_TABLE)) // 2
+
+
+def by_table_or(
+    otherwise: Callable[[], Array] | None,
+    key: Array,
+    shape: Shape,
+    mass: Callable[[Array], Array],
+    reach: Array,
+    dtype: DTypeLike,
+    is_sum_of_trials: bool = True,
+) -> Array:
+    """Offsets from a centre, by tables of ``mass(offsets)`` if those out to ``reach`` pay.
+
+    A caller who knows that one table will do passes no ``otherwise``, which is then not compiled.
+    """
+    half, width = reach_of_one_table(shape), min(_columns(shape), _COLUMNS_PER_TABLE)
+    if otherwise is not None and (reach.size != 1 or not half):
+        return otherwise()
+    most = _columns(shape) // width if is_sum_of_trials else 1
+    reach = reach.squeeze()
+
+    def by_table() -> Array:
+        count = 1 << (reach >= half * 2 ** np.arange(math.log2(most))).sum(dtype=np.int32)
+
+        def add_table(remainder: Array, tables: AliasTable) -> AliasTable:
+            offsets = (lane_indices((2 * half,)).astype(np.int32) - half) * count + remainder
+            own, cut, *aliases = alias_table(mass(offsets.astype(reach.dtype)))
+            new = AliasTable(own, cut, *(x + remainder * width for x in aliases))
+            return jax.tree.map(lambda old, new: old.at[remainder].set(new), tables, new)
+
+        dtypes: list[Any] = [reach.dtype, reach.dtype, np.int32, np.int32]
+        tables = AliasTable(*(jnp.zeros((most, width), x) for x in dtypes))
+        tables = jax.tree.map(jnp.ravel, lax.fori_loop(np.int32(0), count, add_table, tables))
+        remainder, place = _divide(alias_draws(key, shape, tables, count * width), width)
+        return ((place - half) * count + remainder).astype(dtype)
+
+    return by_table() if otherwise is None else lax.cond(reach < half * most, by_table, otherwise)
+
+
+def _divide(x: Array, power_of_two: int) -> tuple[Array, Array]:
+    return x >> int(math.log2(power_of_two)), x & (power_of_two - 1)
