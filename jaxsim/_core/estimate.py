@@ -40,6 +40,10 @@ def _operators(f: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
 class Estimate(Result):
     """A Monte Carlo answer: ``value`` and ``std_error``, each an array or a pytree of arrays.
 
+    It converts with ``float``, and takes a format. Two means from one run are not independent:
+    estimate their combination as one function. An estimate combined with itself is refused, so use
+    ``map``. If a function bends within the error bar, there is a warning.
+
     >>> estimate = js.expectation(key, jnp.square, js.Normal(), 100_000)
     >>> low, high = estimate.interval(0.999)
     >>> bool(low < 1 < high)

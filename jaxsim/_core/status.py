@@ -33,6 +33,21 @@ class SamplingError(RuntimeError):
 class SamplingWarning(UserWarning):
     """A result is usable but doubtful, as with heavy weights or unmixed chains.
 
+    Beside the doubts of each method, it is given where:
+
+    - floats are over 0.5 apart at a log density, or at a term that cancels in it;
+    - float64 input to ``WeightedSamples``, ``Categorical``, ``from_cdf``, ``MarkovChain`` or a
+      binomial loses what matters in float32. Log weights are shifted first, so an offset costs them
+      nothing. Data that a target closes over are narrowed by JAX, unchecked;
+    - tracing a function advances a generator of NumPy or Python;
+    - a fixed index is out of range, or all n x n results of a broadcast are summed;
+    - a term of ``js.posterior`` is a product of powers and exponentials, or a target on a bounded
+      range is never negative and falls to 0 at both ends, as a density would;
+    - logits or log weights are not negative and sum to 1;
+    - draws for ``js.diagnostics`` have under 50 columns, and 100 times as many rows.
+
+    A check of values needs them to be concrete.
+
     >>> import warnings
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", js.SamplingWarning)  # stop at any doubt

@@ -29,6 +29,11 @@ def from_numpy(
     it is given many points at once, along a new first axis, which is far faster. The result has no
     gradient and no bounds.
 
+    It serves in ``from_density`` on the line, ``rejection``, ``ratio_of_uniforms``, ``importance``,
+    ``expectation``, the particle methods, and chains that need no gradient. An overflow or a domain
+    error in ``math`` counts as NaN, and any other exception comes back inside one of JAX's. It
+    cannot close over a traced value.
+
     >>> from scipy import stats
     >>> law = js.from_density(js.from_numpy(stats.gumbel_r.logpdf, vectorized=True))
     >>> print(f"{law.mean:.3f}")

@@ -23,6 +23,12 @@ def enclose(f: Callable[[Any], Any], low: Any, high: Any) -> tuple[Any, Any]:
     shrinks, but may be loose on a wide one. A step that is not known gives (-inf, inf), as does a
     box in which ``f`` is NaN throughout.
 
+    It knows arithmetic and the elementary functions; ``gammaln``, ``digamma``, ``erf``, ``ndtr``,
+    ``i0e``, ``betaln``, ``gammainc`` and ``betainc``; comparisons, ``where``, ``abs``, ``clip``,
+    rounding and ``argmax``; sums, products, maxima, ``logsumexp``, dot products, indexing,
+    ``searchsorted`` and ``interp``; and ``cond``, ``switch``, ``scan``, ``jit`` and custom
+    derivative rules.
+
     Args:
         f: A function of one point, in ``jax.numpy``. It may return an array or a pytree.
         low, high: Opposite corners of the box: numbers, arrays or pytrees. They may be infinite.

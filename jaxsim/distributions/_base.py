@@ -47,6 +47,25 @@ class Distribution(eqx.Module):
     or ``quantile``. Add any that you know of ``support``, ``cdf``, ``sf``, ``isf``, ``mean`` and
     ``variance``.
 
+    The last three may be fields, properties or methods. With ``support``, ``log_prob`` is made -inf
+    outside it, and chains stay inside. ``sample`` is always given a tuple for ``shape``, and a law
+    is discrete if its draws have an integer dtype. ``quantile`` allows antithetic, stratified and
+    Sobol draws. Truncation needs ``quantile`` and ``cdf``, and for an upper tail under about 0.001
+    in float32 also ``sf`` and ``isf``. ``js.from_density(law)`` finds them all from ``log_prob``.
+
+    As a proposal, any object with ``sample(key, shape)`` and ``log_prob(x)`` serves, such as
+    NumPyro's.
+
+    ``jax.tree.map`` and optax replace leaves without calling the constructor. A law that holds
+    something computed from its parameters then raises ``ValueError``, or under ``jit`` gives NaN.
+    That is so for the matrix of a multivariate normal or t, the weights of over 64 classes or
+    components in ``sample``, what the functions of ``Transformed`` close over, and the table of a
+    numerical law.
+
+    Quantiles of the named families have a relative error of 1e-4 in float32 and 1e-10 in float64,
+    for tails from 1e-30 to 1/2. A draw that floats cannot tell from an end of the support becomes
+    the nearest float inside it.
+
     >>> dist = js.Normal(jnp.zeros(3), 2.0)
     >>> isinstance(dist, js.Distribution), dist.sample(key, 5).shape
     (True, (5, 3))

@@ -43,6 +43,8 @@ class Categorical(ScalarDistribution, Sealed):
     A draw is the index i, or ``values[i]``, and costs the same for any number of classes.
     ``quantile`` gives inversion, with the classes in order of value.
 
+    There may be up to 2^27 classes. One of weight zero is never drawn.
+
     >>> die = js.Categorical([1, 1, 2], values=[10, 20, 30])
     >>> print(die.mean, die.quantile(0.5))
     22.5 20.0

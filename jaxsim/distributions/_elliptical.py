@@ -112,6 +112,8 @@ class MultivariateNormal(_Elliptical):
 
     The covariance is factored once. It may be semi-definite, but not asymmetric or indefinite.
 
+    If it is singular, ``log_prob`` is the density on its subspace.
+
     >>> dist = js.MultivariateNormal(jnp.zeros(2), [[4.0, 1.0], [1.0, 1.0]])
     >>> print(dist.sample(key, 5).shape, dist.variance.round(3))
     (5, 2) [4. 1.]

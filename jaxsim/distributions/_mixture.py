@@ -34,6 +34,11 @@ class Mixture(ScalarDistribution):
     A number in the list is a point mass. Where point masses are joined with densities, ``log_prob``
     is the log probability at each of those points, and the log density elsewhere.
 
+    Such a law can be drawn, truncated or a Gibbs conditional, but not transformed.
+
+    When the weights change, a scalar draw moves so as to keep its value of the CDF. Between
+    separated components that derivative is biased; the one of ``js.expectation`` is not.
+
     >>> parts = js.Normal(jnp.array([-2, 0, 4]), jnp.array([0.5, 1, 0.5]))
     >>> dist = js.Mixture([0.2, 0.6, 0.2], parts)
     >>> print(f"{dist.mean:.2f} {dist.variance:.2f}")

@@ -40,6 +40,8 @@ class Transformed(ScalarDistribution, Sealed):
     product does, makes the batch one draw. With numbers, the result has tails and quantiles;
     they are NaN unless ``forward`` is monotone.
 
+    With vectors, it has no ``mean`` or ``variance``.
+
     >>> dist = js.Transformed(js.Normal(0, 1), jnp.exp, jnp.log)
     >>> bool(jnp.isclose(dist.log_prob(2.0), js.LogNormal(0, 1).log_prob(2.0)))
     True

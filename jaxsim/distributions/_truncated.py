@@ -40,6 +40,13 @@ class Truncated(ScalarDistribution):
 
     The bounds may be infinite, may differ by element, and have gradients like any parameter.
 
+    Far out, a continuous family is followed by the slope of its log density. A discrete law or a
+    mixture is not, and warns if its probabilities are rounded by over 1 %.
+
+    The moments, like those of ``Transformed``, are sums over quantiles out to a probability of
+    1e-30, and a power tail is summed beyond that. A moment is inf if it diverges, and NaN if
+    another kind of tail still holds 0.1 % of it there.
+
     >>> print(f"{js.Truncated(js.Normal(0, 1), 40).mean:.3f}")
     40.025
     """

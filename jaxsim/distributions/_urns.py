@@ -113,6 +113,9 @@ class _Summed(DiscreteDistribution):
 class Hypergeometric(_Summed):
     """The successes among ``draws`` taken without replacement from a population that holds so many.
 
+    The counts must fit in int32, or in int64 with x64. A tail is a sum of up to some hundreds of
+    masses.
+
     >>> print(f"{jnp.exp(js.Hypergeometric(52, 4, 5).log_prob(0)):.4f}")  # a hand with no ace
     0.6588
     """
@@ -202,6 +205,9 @@ def _trial(bits: Bits, peak: Array, width: Array, *table: Any) -> Any:
 
 class BetaBinomial(_Summed):
     """The successes in ``n`` trials that share one chance, itself drawn from ``Beta(a, b)``.
+
+    The counts must fit in int32, or in int64 with x64. A tail is a sum of up to some hundreds of
+    masses.
 
     >>> print(js.BetaBinomial(10, 1, 3).mean)
     2.5

@@ -32,6 +32,10 @@ class VonMises(ScalarDistribution):
 
     Tails, ``mean`` and ``variance`` treat the angle as a number in that range.
 
+    Wrap data into that range, since ``log_prob`` is -inf outside it. The derivative of a draw
+    leaves out its leap from pi to -pi, so it suits periodic functions; ``js.expectation`` allows
+    for the leap.
+
     >>> print(f"{js.VonMises(0, 2).cdf(1.0):.4f}")
     0.8896
     """

@@ -133,6 +133,9 @@ class Wishart(_Bartlett):
 
     ``df`` may be any number above the size less 1. ``log_prob`` is a density in the lower triangle.
 
+    The diagonal of a d x d draw is raised by d + 2 roundings, so that it is positive definite even
+    if nearly singular. The same holds for ``InverseWishart``.
+
     >>> print(js.Wishart(5, jnp.eye(2)).mean)
     [[5. 0.]
      [0. 5.]]

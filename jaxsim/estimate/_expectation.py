@@ -65,6 +65,35 @@ def expectation(
 ) -> Mean:
     """The mean of ``f`` under ``dist``, from ``n`` draws that are never all in memory.
 
+    A draw from a batch of laws is the whole batch. Draws are summed in blocks of up to 65,536, with
+    compensation for rounding; a call takes up to 2^30 blocks. Below 1,000 independent units, an
+    interval uses Student's t; that of a running estimate does so only for stratified and Sobol
+    draws. ``std_error`` is tested every 8,192 draws at most, and an error of exactly 0 never stops
+    a run. A running estimate is NaN past the stop.
+
+    Antithetic pairs double the variance of a symmetric ``f``. Sobol points have up to 21,201
+    coordinates, and a set has up to 2^31 points. With a step in one dimension, all replicates may
+    agree, and the bar is then 0 while the error is about 1 / n. A control's coefficients are fitted
+    on an extra block, so there is no bias.
+
+    It fails if ``f`` is NaN or infinite. It warns if an event never occurred, if one of 10,000 or
+    more draws makes up half the variance, or if a control is 8 standard errors from its mean.
+
+    A gradient replays the same draws, and ignores control variates. Jumps are read from the traced
+    program: a comparison, rounding, remainder, ``sign``, ``argmax`` or cast to an integer. So
+    ``jnp.where(x > 0, x, 0)`` counts as one and ``jnp.maximum(x, 0)`` does not. If ``f`` jumps and
+    an end of the support moves, only first derivatives of scalar families work; under a singular
+    covariance the result is NaN. A second derivative needs ``gradient="pathwise"``, or the score
+    function with a fixed ``f`` and support. ``std_error`` and a running estimate have no
+    derivative. These go unseen; for the first two, pass ``gradient="score"``:
+
+    - a jump inside a custom derivative rule, or across the branch cut of ``arctan2``;
+    - a draw of ``js.from_density`` that hops between separated modes;
+    - a parameter on the edge of its range, as in ``Bernoulli(0)``;
+    - a jump whose parameter is behind ``stop_gradient``;
+    - under the score function or importance weights, a moving jump of the density other than a
+      ``where`` that selects -inf.
+
     Args:
         f: maps one draw to a number, a boolean, an array or a pytree.
         method: ``"iid"``; or, through the quantile of ``dist``, ``"antithetic"``,

@@ -71,6 +71,24 @@ def importance(key: Array, target: Target, proposal: Any, n: int) -> WeightedSam
     The proposal must cover the target's support, and its tails should be the heavier. Gradients
     flow through the target alone, since what is estimated does not depend on the proposal.
 
+    A derivative that would move the target's support, or a jump of ``f``, raises ``ValueError``.
+
+    If the proposal's support has an edge or a gap, the target is integrated along 64 lines through
+    the draws, one coordinate each. If over 0.1 % of its mass lies outside, estimates, quantiles and
+    resampling warn; a plain estimate does so only if ``f`` is not 0 there. ``log_normalizer`` is
+    that of the covered part. The lines can miss a narrow, distant part. A formula that does not
+    fall away outside, as ``-x`` does not below 0, is taken to end at the edge, and so is a formula
+    of bits drawn by ``js.Bernoulli``.
+
+    It fails if the target is NaN or +inf, or if no draw has weight. It warns if the ESS is under 30
+    and under n / 4, or if one weight stands out and Pareto k is over 0.5; after smoothing, that
+    limit is the lesser of 0.7 and 1 - 1 / log10(n). The draws are kept in memory, and n is below
+    2^30.
+
+    Pareto k is fitted to the largest min(n / 5, 3 sqrt(n)) weights, rounded down (Vehtari and
+    others 2024), as in ArviZ 1. Ties with the cutoff are left out; k is -inf if that leaves none,
+    and inf if it leaves under five.
+
     >>> weighted = js.importance(key, lambda x: -x**2 / 2, js.Laplace(), 100_000)
     >>> print(f"{weighted.expectation(jnp.square).value:.1f} {weighted.log_normalizer.value:.1f}")
     1.0 0.9
@@ -169,6 +187,8 @@ def sir(
 
     Their law tends to the target as ``n_proposals`` grows. By default it is ``10 * n``, and at
     least 1,000. The result has ``samples``, and the ``WeightedSamples`` behind them as ``pool``.
+
+    It warns if the effective size of the pool is under n / 2.
 
     >>> result = js.sir(key, js.Normal(), js.Laplace(), 500)
     >>> result.samples.shape, result.pool.samples.shape

@@ -78,6 +78,8 @@ def replicate(
     ``rmse``, ``rae`` (the mean of ``|error / truth|``), and the stacked ``estimates`` themselves.
     ``chunk`` repeats run at once; by default, as many as keep the arrays small.
 
+    The estimator's failures are passed on, but not its warnings.
+
     >>> result = js.replicate(key, lambda key: js.Normal().sample(key, 100).mean(), 2000, truth=0)
     >>> print(f"{result.rmse:.1f}")
     0.1

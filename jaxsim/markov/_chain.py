@@ -36,6 +36,11 @@ class MarkovChain(Result):
     A matrix that is not stochastic raises ``ValueError``. If it is traced, ``ok`` is false and
     every answer is NaN (-1 for states). The methods that give Python values need a concrete matrix.
 
+    The long-run answers come from Grassmann-Taksar-Heyman elimination, which never subtracts, so
+    each has a small relative error even where the chain nearly splits. They are differentiable in
+    the positive entries. A mean time beyond the largest float is inf. ``sample`` resolves step
+    probabilities down to 2^-64.
+
     >>> weather = js.MarkovChain([[0.9, 0.1], [0.3, 0.7]])
     >>> print(jnp.array_str(weather.stationary(), precision=3), weather.is_ergodic())
     [0.75 0.25] True
@@ -54,6 +59,10 @@ class MarkovChain(Result):
         """The chain that proposes by a matrix, or a chain, and is in balance with ``target``.
 
         ``target`` is a distribution on the states, or a function from one to its log weight.
+
+        From a state of weight 0, every proposal is accepted. A step that lowers the log weight by
+        over 87, or 708 with x64, has probability 0; an eager call warns if the chain then misses
+        its target.
 
         >>> log_counts = jnp.log(jnp.array([5.0, 3.0, 2.0]))
         >>> chain = js.MarkovChain.metropolis_hastings(lambda i: log_counts[i], [[1 / 3] * 3] * 3)

@@ -86,6 +86,9 @@ def sample_path(
     A position is a scalar, an array or a pytree. ``start`` is one position, or a distribution
     from which each chain draws its own. ``chains`` adds a leading axis of independent paths.
 
+    If a step has invalid parameters or overflows, the error names it. Under tracing, that path is
+    NaN (-1 for integers) from there on.
+
     >>> path = js.sample_path(key, lambda x: js.Normal(0.6 * x, 0.8), 100_000, start=0.0)
     >>> print(f"{path.samples.var():.1f}")
     1.0

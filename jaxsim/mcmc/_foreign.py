@@ -151,6 +151,8 @@ def from_blackjax(algorithm: Any) -> Kernel:
 
     A step counts as accepted if the position changed, and a divergence counts as a NaN.
 
+    BlackJAX's own Metropolis kernels reject a NaN without saying so.
+
     >>> import blackjax
     >>> algorithm = blackjax.mala(lambda x: -0.5 * (x - 3) ** 2, step_size=0.8)
     >>> chains = js.mcmc.run(key, js.mcmc.from_blackjax(algorithm), 0.0, 5_000)

@@ -169,6 +169,19 @@ def gibbs(
 
     A systematic step sweeps all blocks in the order written. A random step updates one.
 
+    For a dict or a list it costs as much as a sweep.
+
+    What a kernel is given as a block:
+
+    - Ours take the joint target. Their ``scale`` and ``support`` may be for the block or the whole.
+    - The ``propose`` of ``metropolis_hastings`` draws the block. It receives the whole position, or
+      the block if it cannot take the whole. The ``move`` of ``metropolis`` receives the block, or
+      else the whole, and returns the same.
+    - Your own or BlackJAX's gets whichever it can step, which must not be both. Its state is built
+      afresh at each step, and all its changes are kept.
+    - The blocks of an inner ``gibbs`` name entries or parts of its block, and are reported under
+      names such as ``"x.0"``. Its functions receive the whole position.
+
     >>> kernel = js.mcmc.gibbs({
     ...     "x": lambda s: js.Normal(0.6 * s["y"], 0.8),
     ...     "y": lambda s: js.Normal(0.6 * s["x"], 0.8),

@@ -59,6 +59,9 @@ class Kernel(eqx.Module):
 
     A state is any pytree with a ``position`` attribute, or else the position itself.
 
+    A kernel is a dataclass, so declare each attribute in its body. The built-in kernels have the
+    same two methods, for a loop of your own; there they do not adapt.
+
     >>> class Autoregression(js.mcmc.Kernel):
     ...     a: float
     ...     def init(self, position):

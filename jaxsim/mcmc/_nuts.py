@@ -183,6 +183,10 @@ def nuts(
     ``random_walk``. A higher ``target_accept`` gives shorter strides, and fewer divergences. A path
     has fewer than ``2**max_depth`` strides.
 
+    One that reaches that cap is called saturated, which is slow but right. If paths come near to
+    diverging, warm-up raises ``target_accept`` as far as 0.95. Chains advance together, so a step
+    takes as long as the longest path among them.
+
     >>> kernel = js.mcmc.nuts(lambda x: 2 * jnp.log(x) - x, support=(0, jnp.inf))
     >>> chains = js.mcmc.run(key, kernel, 1.0, 2_000)
     >>> print(f"{chains.samples.mean():.0f}", chains.n_divergent)  # Gamma(3)

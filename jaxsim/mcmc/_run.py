@@ -63,6 +63,33 @@ def run(
     A kernel with no scale adapts during warm-up, and is fixed before the first kept draw.
     ``progress`` forces the progress bar on or off. ``mesh`` spreads the chains over its devices.
 
+    ``thin`` stores no discarded step. With a state as ``init``, ``warmup`` is plain burn-in. The
+    size of ``mesh`` must divide ``chains``. A call takes fewer than 2^31 steps, and stores fewer
+    than 2^31 numbers for each leaf.
+
+    In the first third of an adaptive warm-up, each chain climbs alone towards high density, and
+    measures the curvature. It stops short of the mode, which in a funnel lies far from typical
+    draws. Those steps evaluate the target and its gradient at three points, by finite differences
+    if need be. Then the chains share one covariance and one step size. The covariance is dense up
+    to 100 coordinates. Above that it is diagonal, plus up to 32 directions for ``nuts`` and
+    ``mala``, which fit it to draws and gradients together.
+
+    The default warm-up copes, in float32, with ten coordinates whose scales differ by 1e4, whose
+    correlations are 0.999, and whose mean is 300 deviations from the start. A scale may be as small
+    as 1e-30; one over 1e17 needs a start of its own size. A random walk on a target with no useful
+    gradient needs ``warmup=5000``.
+
+    It raises ``ValueError`` if the density at ``init`` is zero or NaN, and ``js.SamplingError`` if
+    a Gibbs conditional is invalid or the step size grows without limit. It warns if:
+
+    - a proposal met a NaN, a path diverged, or over 1 % of paths reached their cap;
+    - the energy of ``nuts`` moves slowly, with a BFMI under 0.3, as in a funnel;
+    - among 100 or more draws, a chain is constant or a rough R-hat is over 1.2;
+    - the proposal of ``independent`` misses mass.
+
+    ``summary`` and ``expectation`` warn if R-hat is over 1.01 or an ESS is under 400. An integer
+    that all chains agree on, though other values were offered, is taken to be certain.
+
     >>> kernel = js.mcmc.random_walk(js.Normal(3.0, 2.0), scale=5.0)
     >>> chains = js.mcmc.run(key, kernel, 0.0, 5_000)
     >>> chains.samples.shape

@@ -100,6 +100,9 @@ def slice_sampler(target: Target, width: Any = None, *, support: Any = None) -> 
     coordinate. A poor one costs only time. With None, warm-up learns it, and turns the coordinates
     so that they are uncorrelated. ``support`` is as for ``random_walk``.
 
+    It steps out by up to 100 widths, and shrinks up to 120 times. The law is exact at both caps.
+    Warm-up aims at as many steps out as shrinks.
+
     >>> kernel = js.mcmc.slice_sampler(lambda x: -abs(x - 3))
     >>> print(f"{js.mcmc.run(key, kernel, 0.0, 5_000).samples.mean():.1f}")
     3.0

@@ -153,6 +153,12 @@ def random_walk(
     An integer start is read as a float, unless ``integer`` is true, the target is a discrete
     ``Distribution`` or it refuses floats. Its steps are then rounded, and its bounds are inclusive.
 
+    It stays within 2^24 of 0, or 2^53 with x64. Keep an index and a real number in separate leaves.
+
+    Warm-up aims to accept 0.234 + 0.206 / d in d dimensions. From a ``Distribution``, this kernel
+    and ``mala`` take only a simplex as their support, since they can reject a step that leaves an
+    interval. In a ``js.Joint``, no kernel uses bounds that depend on another variable.
+
     >>> kernel = js.mcmc.random_walk(lambda x: 2 * jnp.log(x) - x, support=(0, jnp.inf))
     >>> print(f"{js.mcmc.run(key, kernel, 1.0, 10_000).samples.mean():.0f}")  # Gamma(3)
     3
@@ -166,6 +172,9 @@ def mala(target: Target, step_size: ArrayLike | None = None, *, support: Any = N
 
     For the step size h it proposes ``x + h * grad(x) + sqrt(2 * h) * normal``. With None, warm-up
     learns h and a covariance to precondition with. ``support`` is as for ``random_walk``.
+
+    Warm-up aims to accept 0.574. A large drift would overshoot in a light tail, so it is limited to
+    the size of the noise: at every step if the kernel adapts, and otherwise at one in four.
 
     >>> chains = js.mcmc.run(key, js.mcmc.mala(js.Normal(3.0, 1.0), 0.8), 0.0, 5_000)
     >>> print(f"{chains.samples.mean():.1f}")

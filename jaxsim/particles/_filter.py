@@ -153,6 +153,10 @@ def particle_filter(
 
     The exponential of ``log_likelihood`` is unbiased. ``paths`` also keeps n whole histories.
 
+    Those share few ancestors at early times. Without them, memory does not grow with time. The
+    particles are resampled when their effective number is under n / 2, and under 5 there is a
+    warning. If no particle could have given an observation, the error names its index.
+
     >>> data = jnp.array([0.5, jnp.nan, 2.0])
     >>> result = js.particle_filter(key, js.Normal(), js.Normal, js.Normal, data, 100_000)
     >>> print(f"{result.mean[2]:.1f} {result.variance[2]:.1f}")

@@ -86,6 +86,9 @@ def rare_event(
     A level rises to the threshold in stages, each of which keeps the particles above it. So ``f``
     should grow as the event comes nearer. ``kernel`` and ``mesh`` are as for ``smc``.
 
+    Each stage keeps 0.4 of them, and the result has the ``levels``. ``f`` may have ties, and the
+    event may have several parts. The moves, the error bar and the limits on n are those of ``smc``.
+
     >>> estimate = js.rare_event(key, jnp.sum, js.Normal(jnp.zeros(4)), 12.0, 100_000)
     >>> print(f"{jnp.log10(estimate.value):.0f}")  # 6 standard deviations
     -9

@@ -68,6 +68,9 @@ class Tempered(Result):
 
     The samples are not independent, so take means with ``expectation``.
 
+    ``temperatures``, ``acceptance_rates`` and ``n_moves`` tell of each stage. Under ``jit`` they
+    are padded with stages of no moves.
+
     >>> result = js.smc(key, js.Normal(), lambda x: -50 * (x - 1) ** 2, 10_000)
     >>> print(result.samples.shape, result.temperatures[-1])
     (10000,) 1.0
@@ -127,6 +130,15 @@ def smc(
 
     ``kernel`` replaces the default move. It is a function from a target to a kernel, such as
     ``js.mcmc.nuts``. ``mesh`` spreads the particles over its devices.
+
+    Each rise in temperature leaves the particles worth 0.7 of their number. The default move steps
+    towards a normal law fitted to them, or by the difference of two, and stays in the prior's
+    support. A stage moves until its best particles have lost their lead, for at most 10 (d + 10)
+    steps in d dimensions, and warns if they have not mixed. For a state such as a permutation, pass
+    ``kernel=lambda target: js.mcmc.metropolis(target, move)``.
+
+    The error bar comes from the spread between 32 islands of particles, and there is a warning if a
+    few hold nearly all the mass. n is at least 64, and there are at most 500 stages.
 
     >>> result = js.smc(key, js.Normal(), lambda x: js.Normal(x, 0.1).log_prob(1.0), 100_000)
     >>> print(f"{result.log_normalizer.value:.1f} {result.expectation().value:.2f}")

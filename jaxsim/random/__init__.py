@@ -1,6 +1,25 @@
 """A replacement for ``jax.random``: the same arguments and laws, faster, and right in the tails.
 
 Every name not listed here, such as ``key``, ``split`` and ``bits``, is JAX's own.
+
+Keys of any implementation work. ``mode`` and ``method`` are ignored, and half precision is computed
+in float32. A count that its dtype cannot hold is a failure. ``weibull_min`` makes a draw of its own
+for each element of its parameters. In float32, the normal inside a gamma draw ends at 7 deviations,
+which leaves out about 1e-12 of the mass. Two float32 draws may share a block of random bits, and
+are independent down to cells of 2^-32 by 2^-32.
+
+These values raise if they are concrete, but keep JAX's meaning if they are traced:
+
+- ``bernoulli`` with ``p`` outside [0, 1]: always or never, as a Metropolis test needs.
+- ``gamma``, ``loggamma`` and ``chisquare`` with a shape of 0 or infinity: the limit of the law.
+- ``beta`` and ``dirichlet`` with a parameter of 0: that share is 0.
+- ``categorical`` with a logit of +inf: that class comes first.
+- ``lognormal`` with a negative ``sigma``, and ``truncated_normal`` with equal bounds.
+
+Strict promotion applies to your own functions, and not to the library's arithmetic.
+``jax_debug_nans``, ``jax_debug_infs`` and ``jax.transfer_guard`` are off inside a call. For
+``jax_debug_key_reuse``, every call uses up its key. Symbolic shapes work here and for the draws of
+a distribution, but the ``n`` of other samplers must be a number.
 """
 
 import typing as _typing

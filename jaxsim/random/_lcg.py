@@ -58,6 +58,12 @@ class LCG(eqx.Module):
     A ``seed`` is the state before the first value: an integer, or a PRNG key from which one is
     drawn. These generators fail modern statistical tests; use ``js.random`` for real work.
 
+    A key picks a state uniformly, and for a multiplicative generator one that has the longest
+    period. A ``uint32`` array of two or four elements is read as a raw key. ``integers``,
+    ``uniform`` and ``jump`` may be traced, and then give NaN or 2^32 - 1 for an invalid value. They
+    use the whole state, of which a C library's ``rand()`` returns only some bits. ``period`` does
+    not count the states, up to 32, that may come before the cycle.
+
     >>> lcg = js.LCG(5, 3, 16)
     >>> print(lcg.integers(7, 6), lcg.period(7))
     [ 6  1  8 11 10  5] 16

@@ -125,6 +125,12 @@ def tune(
     A step to invalid parameters, or from a finite bound to none, is taken back and shortened. The
     minimum found is a local one, and the result carries no derivative.
 
+    For ``"bound"``, the default optimiser is a bundle method: it remembers the peaks of the ratio
+    from earlier steps, and lowers the highest. A start with no finite bound is widened until it has
+    one. The other objectives differentiate only the proposal's ``log_prob``, so all else may be
+    discrete; they warn if the weights are worth under 10 draws. Above 256 parameters the default is
+    Adam.
+
     Args:
         family: a function from parameters, any pytree of numbers like ``init``, to a proposal.
         objective: ``"bound"`` for log M, the cost of ``js.rejection``; ``"ess"`` for log(n / ESS)

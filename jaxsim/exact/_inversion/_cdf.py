@@ -108,6 +108,11 @@ def from_cdf(
     A function is inverted exactly, by bisection: the quantile is the least float x with
     ``cdf(x) >= u``, at jumps too. The density is its derivative. A grid is interpolated linearly.
 
+    A draw calls a function 32 times, or 64 in float64. The set-up checks on 4,096 points that it
+    rises from 0 to 1. Gradients hold where the density is positive, and moments are as for
+    ``from_quantile``. Values on a grid may miss 0 and 1 by 0.001, and are stretched to reach them;
+    ``u_error`` reports only that.
+
     Args:
         cdf: A function from one number to P(X <= x), or the values of one on a grid.
         support: ``(low, high)`` for a function; for values, the ascending points of the grid.

@@ -91,6 +91,44 @@ def from_density(
     In a finite box of up to five coordinates, it bounds the target by an envelope, and draws by
     rejection. Those draws are exact and independent, but cannot be differentiated.
 
+    Accuracy on the line:
+
+    - The quantile is monotone. A tail probability has a relative error of 1e-3 in float32 and 1e-5
+      in float64, plus 2^-76. The tails are refined last, so a full table has only the u-error
+      there.
+    - The table ends where a share of about 2^-78 is left. Beyond that, ``cdf`` or ``sf`` is 0 and
+      ``log_prob`` still holds. To go further, narrow ``support``; ``js.Truncated`` cannot.
+    - ``u_error`` counts the mass on one float, which is 2.4e-3 for N(1000, 0.01) in float32, and
+      the rounding of the log density. It also counts a tail that is cut off by overflow, which is
+      not drawn. A ``tol`` that you pass is never widened.
+    - Moments are inf or NaN where they diverge, or lie mostly beyond the table.
+
+    Gradients on the line include the mass swept by an edge, jump or pole that moves with a
+    parameter, where a comparison, ``abs``, ``sign``, rounding or ``searchsorted`` places it. A jump
+    decided inside ``lax.cond``, ``scan`` or ``while_loop`` is taken to stand still. The derivative
+    in the place of a pole loses digits; in reverse mode, do not take it for a pole at exactly 0.
+
+    A law on the line takes 45 kB in float32 and 200 kB in float64. Unless its target calls back
+    into Python, it can be pickled, with three orders of derivatives, for the same versions of JAX
+    and jaxsim. Use a batch of laws that came out of ``vmap`` under ``vmap``.
+
+    Failures on the line, by ``status``:
+
+    - ``not_integrable``: a tail or pole like 1 / x, or a density given in place of its log.
+    - ``no_mass``, ``nan_density``: the target is -inf everywhere; or NaN or +inf at more than
+      single points, where mass may be lost.
+    - ``missed_mass``: less than all of a ``Distribution`` was found; give ``hints``.
+    - ``tail_out_of_range``: there is mass where x or the target overflows or underflows.
+    - ``too_many_intervals``, ``noisy_density``, ``tolerance_missed``: the table is full; the log
+      density is rounded by over 1; or ``tol`` is finer than rounding allows.
+
+    In a box, the law is certified or it fails. It has ``n_boxes`` and their corners, ``boxes``. Its
+    normaliser and moments come from at least 131,072 quasi-random points; the variance is within
+    about 1 %, unless there is a faint, far mode. It fails for a pole inside the box or a steep one
+    at a side, and if the log density is rounded by over 0.01. A derivative that would move a side
+    or a jump raises. Bounds are loose for ``log_ndtr``, a t's degrees of freedom, and the sum that
+    ``js.Dirichlet`` tests, for which you should write the formula out.
+
     Args:
         target: A function from one point to its log density, or a ``Distribution``.
         support: On the line ``(low, high)``, where either may be infinite, and a ``Distribution``'s
@@ -100,8 +138,8 @@ def from_density(
             1e-10 in float64, widened to what rounding in x and in the log density allows.
         max_intervals: The size of the table. By default 1,024 in float32 and 2,048 in float64, and
             more for a target that holds a table or data.
-        max_boxes: The most parts that a box is cut into. By default 65,536, and fewer for a target
-            with much data.
+        max_boxes: The most parts that a box is cut into. By default 65,536, and as few as 8,192
+            for a target with much data; at most 2^22.
 
     Returns:
         A ``Distribution`` that also has ``log_normalizer``, ``u_error`` (measured), ``status``,

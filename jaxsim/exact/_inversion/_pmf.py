@@ -145,6 +145,10 @@ def from_pmf(log_pmf: Target, support: Any = None, *, max_states: int | None = N
     The masses are tabulated on consecutive states, placed where a search finds the mass. The run
     fails if more than 2e-6 of it (1e-10 in float64) lies outside them.
 
+    In float32 the states must lie within 2^24 of 0. Tails, moments, ``log_prob`` and
+    ``log_normalizer`` are differentiable. From 4,096 draws a call uses the alias method.
+    ``js.NegativeBinomial`` on an unbounded support is not ``certified``.
+
     Args:
         log_pmf: A function from one whole number to its log mass, or a discrete ``Distribution``.
             The number comes as a float, or as an integer if the function needs one, to index with.

@@ -100,6 +100,9 @@ def from_quantile(
 
     The CDF comes from bisection, and the density from the derivative of the function.
 
+    Moments come from quadrature, and an extrapolation of the tails. They are NaN if that is
+    uncertain by over 1 %, and good to about three digits for a law with gaps or atoms.
+
     Args:
         quantile: A function from one probability in (0, 1) to a number, which never falls.
         isf: ``p -> quantile(1 - p)``. Without it the upper tail ends where 1 - p rounds to 1.

@@ -52,6 +52,22 @@ class RejectionSamples(Result):
     ``n_evaluations`` counts calls of the target. A count too large for its dtype is -1.
     ``certified`` says that bounds on the target, and not only samples, show it under the envelope.
 
+    Its ``status`` is one of:
+
+    - ``bound_violated``, ``squeeze_violated``, ``box_violated``: a proposal showed that one to be
+      wrong. One proposal in 64 is evaluated whatever the squeeze says.
+    - ``unbounded_ratio``, ``infinite_box``: the target has a pole, or tails too heavy for the
+      envelope.
+    - ``support_not_covered``: the target is a ``Distribution`` with mass where the proposal has
+      none.
+    - ``not_log_concave``, ``no_tangent``: adaptive rejection does not apply.
+    - ``nan_target``, ``no_mass``, ``not_integrable``: the target is no density.
+    - ``too_narrow``, ``noisy_density``, ``tail_out_of_range``: floats are too coarse or too short
+      for it.
+    - ``too_many_intervals``: it has too many peaks or jumps for the search.
+    - ``too_few_accepted``: the cap was reached. By default that is 2^23 proposals, or fewer for a
+      costly target, plus 50,000 for each draw accepted.
+
     >>> result = js.rejection(key, js.Beta(2, 2), js.Uniform(), 100_000)
     >>> print(result.samples.shape, f"{result.acceptance_rate:.2f}")
     (100000,) 0.67

@@ -78,6 +78,8 @@ def adaptive_rejection(
     tends to 1. A search finds the mode, the scale and any undeclared edges. A target that is seen
     not to be log-concave fails the run.
 
+    The rule for new tangents is that of Hörmann, Leydold and Derflinger (2004).
+
     >>> result = js.adaptive_rejection(key, lambda x: x - jnp.exp(x), 100_000)
     >>> print(f"{result.samples.mean():.1f} {result.acceptance_rate:.2f}")
     -0.6 1.00

@@ -80,6 +80,12 @@ def find_bound(target: Target, proposal: Any) -> Bound:
     ``log_bound`` is differentiable by the envelope theorem, which in several dimensions needs a
     smooth peak, or one on a declared end of a support.
 
+    The scan has 4,096 draws and climbs from eight peaks, in up to 512 coordinates.
+
+    A number that you give ``rejection`` as its bound is put to the same search in an eager call on
+    the line, except where the target has under 1e-7 of the envelope's mass. Otherwise it is only
+    tested at up to 1,024 points far outside the draws.
+
     >>> print(f"{jnp.exp(js.find_bound(js.HalfNormal(), js.Exponential()).log_bound):.4f}")
     1.3155
     """
