@@ -17,7 +17,7 @@ from jaxsim._core.delta import delta_method, require_elementwise
 from jaxsim._core.floats import ratio
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.special.normal import normal_isf
-from jaxsim._core.status import Result, Status, spoil, warn
+from jaxsim._core.status import Result, Status, nan_unless, warn
 
 LEVEL = Domain("strictly between 0 and 1, such as 0.95", lambda x: (x > 0) & (x < 1))
 
@@ -162,7 +162,7 @@ def _interval(value: Any, error: Any, level: Array, degrees_of_freedom: int | No
     width = normal_isf((1 - level) / 2)
     if degrees_of_freedom is not None:
         width = _widen_to_student(width, degrees_of_freedom)
-    width = spoil(width, LEVEL.holds(level))
+    width = nan_unless(width, LEVEL.holds(level))
 
     def margin(x: Array, error: Array) -> Array:
         dtype = common_float(x, error)

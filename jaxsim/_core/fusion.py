@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxsim._core.arguments import Shape, is_large
 from jaxsim._core.bits import lane_indices
 
+# A row must hold several unrolled vectors; and a small array does not repay another kernel.
 _SHORT_AXIS = 64
 _MANY = 1024
 

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxsim._core.bits import lane_indices
 
-GROUP = 32
+GROUP = 32  # the bits of a word
 
 
 def pack(flags: Array) -> Array:

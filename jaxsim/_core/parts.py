@@ -14,6 +14,7 @@ from jaxsim._core.bits import fold_in, split
 from jaxsim._core.fusion import keep_threads
 from jaxsim._core.settings import is_sharded
 
+# A part's working arrays, some tens of bytes a draw, then fit a CPU's last cache.
 _PART = 2**19
 
 

@@ -202,7 +202,7 @@ def _depth_of_caller() -> int:
     return depth
 
 
-def spoil(values: Any, ok: ArrayLike) -> Any:
+def nan_unless(values: Any, ok: ArrayLike) -> Any:
     """Put NaN (-1 for integers, False for booleans) in every leaf wherever ``ok`` is false."""
     xp = namespace(ok, *jax.tree.leaves(values))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+# Each level shortens the vector so many times, until XLA's own running sum is cheap.
 _RADIX = 4
 _SHORT = 4096
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxsim._core import sums
 from jaxsim._core.host import frozen, namespace
 
+# A running sum takes two triangles of about this side. Their cost is quadratic, hence ``_SHORT``.
 _ROW = 32
 _SHORT = 4096
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxsim._core.arguments import as_numbers, common_float
 from jaxsim._core.host import host_or_jit, map_rows, namespace
 from jaxsim._core.settings import is_on_mesh
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 
 # A statistic needs some hundred bytes for each draw, so coordinates go through in batches.
 _DRAWS_PER_BATCH = 2**20
@@ -127,7 +127,7 @@ def _part(values: Any, start: int, shape: tuple[int, ...]) -> Any:
 
 def _map_in_batches(statistic: Callable[[Array], Any], columns: Array) -> Any:
     xp = namespace(columns)
-    mapped = functools.partial(map_rows, lambda x: spoil(statistic(x), xp.isfinite(x).all()))
+    mapped = functools.partial(map_rows, lambda x: nan_unless(statistic(x), xp.isfinite(x).all()))
     if xp is np:  # whose float32 sums are less exact than XLA's
         values = mapped(np.ascontiguousarray(columns, np.float64))
         return jax.tree.map(lambda x: x.astype(columns.dtype), values)

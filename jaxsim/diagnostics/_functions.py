@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import as_count, as_numbers, check_option, is_traced, require
 from jaxsim._core.estimate import LEVEL
 from jaxsim._core.host import map_rows, namespace
-from jaxsim._core.status import spoil, warn
+from jaxsim._core.status import nan_unless, warn
 from jaxsim._programs.entry import entry_point
 from jaxsim.diagnostics import _statistics as statistics
 from jaxsim.diagnostics._coordinates import (
@@ -176,4 +176,4 @@ def _autocorrelation(draws: Any, n_lags: int | None) -> Any:
 @host_if_small("kind")
 def _interval(leaf: Array, position: statistics.Position, is_valid: Array, kind: str) -> Any:
     ends = statistics.shortest if kind == "hdi" else statistics.equal_tailed
-    return spoil(map_coordinates(lambda x: ends(x, position), leaf), is_valid)
+    return nan_unless(map_coordinates(lambda x: ends(x, position), leaf), is_valid)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxsim._core.host import map_rows, namespace
 from jaxsim._core.special.normal import normal_deviate
 
-_TAIL = 0.05
+_TAIL = 0.05  # the paper's
 
 
 class Standardized(NamedTuple):

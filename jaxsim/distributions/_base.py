@@ -31,9 +31,9 @@ from jaxsim._core.arguments import (
 from jaxsim._core.bits import check_key
 from jaxsim._core.constraints import Bounds
 from jaxsim._core.parts import in_parts
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._programs.entry import entry_points
-from jaxsim.distributions._seal import unless_changed
+from jaxsim.distributions._checksum import unless_changed
 
 
 @entry_points
@@ -219,10 +219,10 @@ class Distribution(eqx.Module):
 
     def _per_event(self, values: Any) -> Any:
         values = jnp.asarray(values, self._dtype)
-        return self._spoil_invalid(jnp.broadcast_to(values, self.batch_shape + self.event_shape))
+        return self._nan_if_invalid(jnp.broadcast_to(values, self.batch_shape + self.event_shape))
 
-    def _spoil_invalid(self, events: Any) -> Any:
-        return spoil(events, self._is_valid()[(..., *[None] * len(self.event_shape))])
+    def _nan_if_invalid(self, events: Any) -> Any:
+        return nan_unless(events, self._is_valid()[(..., *[None] * len(self.event_shape))])
 
     def __repr__(self) -> str:
         if not self._domains:
@@ -234,11 +234,11 @@ class Distribution(eqx.Module):
 @functools.partial(jax.jit, static_argnames="shape")
 def _sample(dist: Distribution, key: Array, shape: Shape) -> Any:
     def draw(key: Array, shape: Shape) -> Any:
-        return dist._spoil_invalid(dist._sample(key, shape))
+        return dist._nan_if_invalid(dist._sample(key, shape))
 
     return draw(key, shape) if dist.batch_shape else in_parts(draw, key, shape)
 
 
 @jax.jit
 def _log_prob(dist: Distribution, x: Any) -> Array:
-    return spoil(dist._log_prob_anywhere(x), dist._is_valid())
+    return nan_unless(dist._log_prob_anywhere(x), dist._is_valid())

@@ -25,11 +25,11 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.floats import safe_log
 from jaxsim._core.narrowing import check_spread, shifted_logs, underflows
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._core.vectors import moving, pick
 from jaxsim._core.weights import relative_weights, summable
+from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.distributions._seal import Sealed, seal
 from jaxsim.random._alias import MAX_CLASSES, AliasTable, alias_draws, alias_table
 from jaxsim.random._choice import categorical
 
@@ -37,7 +37,7 @@ from jaxsim.random._choice import categorical
 _FEW_CLASSES = 64
 
 
-class Categorical(ScalarDistribution, Sealed):
+class Categorical(ScalarDistribution, Checksummed):
     """Class i with probability in proportion to ``weights[..., i]``, or to ``exp(logits[..., i])``.
 
     A draw is the index i, or ``values[i]``, and costs the same for any number of classes.
@@ -53,8 +53,8 @@ class Categorical(ScalarDistribution, Sealed):
     _given: Array
     values: Array | None
     _table: AliasTable | None
-    _seal: Any
-    _seals_only_draws: ClassVar[bool] = True
+    _checksum: Any
+    _checks_only_draws: ClassVar[bool] = True
     _is_log: bool = eqx.field(static=True)
     _is_discrete: ClassVar[bool] = True
 
@@ -82,7 +82,7 @@ class Categorical(ScalarDistribution, Sealed):
         check_weights(name, checked, log=self._is_log)
         size = as_count(f"{name}: the number of classes", checked.shape[-1], maximum=MAX_CLASSES)
         self._given = jnp.asarray(checked)
-        self._seal = seal(self, checked.ndim - 1) if size > _FEW_CLASSES else None
+        self._checksum = checksum_of(self, checked.ndim - 1) if size > _FEW_CLASSES else None
         self.values = None if values is None else _as_values(values, size, checked.dtype)
         self._table = _stored_table(self._given, self._is_log) if size > _FEW_CLASSES else None
 
@@ -115,7 +115,7 @@ class Categorical(ScalarDistribution, Sealed):
         shared: list[int | None] = [] if self.values is None else [None]
         return [1, *shared, *([] if self._table is None else [1, 1, 2, 0])]
 
-    def _under_seal(self) -> Any:
+    def _checked_leaves(self) -> Any:
         return self._given
 
     def _is_valid(self) -> Array:
@@ -149,7 +149,7 @@ class Categorical(ScalarDistribution, Sealed):
         if self.values is not None:
             logits = _merge_repeats(values, logits)
         last = jnp.maximum(self._count_up_to(x) - 1, 0)
-        return spoil(jnp.where(values[last] == x, pick(logits, last), -jnp.inf), ~jnp.isnan(x))
+        return nan_unless(jnp.where(values[last] == x, pick(logits, last), -jnp.inf), ~jnp.isnan(x))
 
     _log_prob_anywhere = _log_prob
 
@@ -164,7 +164,7 @@ class Categorical(ScalarDistribution, Sealed):
 
     def _tail_at(self, x: Array, upper: ArrayLike, log: bool) -> Array:
         below, above = (pick(tail, self._count_up_to(x)) for tail in self._tails(log))
-        return spoil(jnp.where(upper, above, below), ~jnp.isnan(x))
+        return nan_unless(jnp.where(upper, above, below), ~jnp.isnan(x))
 
     def _tail_anywhere(self, x: Array, upper: ArrayLike) -> Array:
         return self._tail_at(x, upper, log=False)

@@ -25,6 +25,7 @@ from jaxsim.distributions._trials import Bernoulli
 # A smaller share shifts a probability by no more than twice the error of a million draws.
 _MOST_MISSED = 1e-3
 
+# Sizes that keep the check cheap beside the run. Neither guarantees to find what is missed.
 _TARGET_DRAWS, _FIRST_DRAWS = 256, 4096
 _LINES, _NODES = 64, 24
 # The nodes of a line are at sinh(u) standard deviations from a draw, out to some thousands,

@@ -26,21 +26,21 @@ from jaxsim._core.covariance import Factored, apply, check_square, checked_facto
 from jaxsim._core.floats import keep_finite
 from jaxsim._core.special.normal import LOG_SQRT_2PI
 from jaxsim._core.special.saddle_point import log_peak
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._seal import Sealed, seal
+from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.random._gamma import round_ball, student_scale
 from jaxsim.random._inversion import standard_normal
 
 
-class _Elliptical(Distribution, Sealed):
+class _Elliptical(Distribution, Checksummed):
     """``loc`` plus a square root of a matrix times round noise."""
 
     loc: Array
     _matrix: Factored
-    _seal: Any
+    _checksum: Any
 
-    def _under_seal(self) -> Any:
+    def _checked_leaves(self) -> Any:
         return self._matrix
 
     def _checked(
@@ -124,7 +124,7 @@ class MultivariateNormal(_Elliptical):
     ) -> None:
         dtype = common_float(mean, cov, cholesky)
         self.loc, self._matrix = self._checked(mean, "cov", cov, cholesky, dtype)
-        self._seal = seal(self, self._matrix.log_volume.ndim)
+        self._checksum = checksum_of(self, self._matrix.log_volume.ndim)
 
     @property
     def cov(self) -> Array:
@@ -168,7 +168,7 @@ class MultivariateT(_Elliptical):
         dtype = common_float(df, mean, scale, cholesky)
         self.df = jnp.asarray(as_parameter("MultivariateT: df", df, POSITIVE, dtype))
         self.loc, self._matrix = self._checked(mean, "scale", scale, cholesky, dtype)
-        self._seal = seal(self, self._matrix.log_volume.ndim)
+        self._checksum = checksum_of(self, self._matrix.log_volume.ndim)
         broadcast_shapes("MultivariateT", df=self.df.shape, mean=self.loc.shape[:-1])
 
     @property
@@ -187,12 +187,12 @@ class MultivariateT(_Elliptical):
         return log_ratio - rank * LOG_SQRT_2PI - (a + h) * jnp.log1p(squared_distance / self.df)
 
     def _mean(self) -> Array:
-        return spoil(self.loc, self.df[..., None] > 1)
+        return nan_unless(self.loc, self.df[..., None] > 1)
 
     def _variance(self) -> Array:
         df = self.df[..., None]
         inflation = jnp.where(df > 2, df / jnp.where(df > 2, df - 2, 1), jnp.inf)
-        return spoil(inflation * (self._matrix.root**2).sum(axis=-1), df > 1)
+        return nan_unless(inflation * (self._matrix.root**2).sum(axis=-1), df > 1)
 
     def __repr__(self) -> str:
         return f"MultivariateT(df={self.df!s}, mean={self.loc!s}, scale={self.scale.round(6)!s})"
@@ -228,7 +228,7 @@ class UniformBall(Distribution):
         log_unit_volume = self.dim / 2 * math.log(math.pi) - math.lgamma(self.dim / 2 + 1)
         log_density = -log_unit_volume - self.dim * jnp.log(self.radius)
         squared = ((x / self.radius[..., None]) ** 2).sum(axis=-1)
-        return spoil(jnp.where(squared <= 1, log_density, -jnp.inf), ~jnp.isnan(squared))
+        return nan_unless(jnp.where(squared <= 1, log_density, -jnp.inf), ~jnp.isnan(squared))
 
     def _support(self) -> tuple[Array, Array]:
         return -self.radius[..., None], self.radius[..., None]

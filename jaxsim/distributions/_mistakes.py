@@ -13,7 +13,7 @@ from jaxsim._programs.precision import may_underflow, room_at
 from jaxsim._programs.staging import Staged, point_in
 from jaxsim.distributions._base import Distribution
 
-_DRAWS = 4096
+_DRAWS = 4096  # enough to show a share of 0.1 %
 # About as much mass lies past the edge of the floats as within a factor of e of it.
 _MOST_AT_EDGE = 1e-3
 # Rounding a log density to this spacing moves a density by up to a quarter.

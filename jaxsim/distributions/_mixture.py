@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import Shape, broadcast_shapes
 from jaxsim._core.bits import fold_in
 from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._core.vectors import moving
 from jaxsim._programs.slips import among_atoms
 from jaxsim.distributions._base import Distribution
@@ -110,14 +110,14 @@ class Mixture(ScalarDistribution):
     def _draw_part(self, part: Any, key: Array, shape: Shape) -> Any:
         draws = part._sample(key, shape)
         if self._is_mixed and part._is_discrete:  # a count that overflowed must not pass for -1
-            return spoil(draws.astype(self._dtype), draws >= part._support()[0])
+            return nan_unless(draws.astype(self._dtype), draws >= part._support()[0])
         return draws
 
     def _sample_with_score(self, key: Array, shape: Shape) -> tuple[Any, Array]:
         """Draws that hold the choice of component fixed, and the log probability of that choice."""
         index = self._choice._sample(fold_in(key, 0), shape)
         draws, score = self._components.draw(sample_with_score, fold_in(key, 1), index)
-        return self._spoil_invalid(draws), score + self._choice._log_prob(index)
+        return self._nan_if_invalid(draws), score + self._choice._log_prob(index)
 
     def _log_prob(self, x: Any) -> Array:
         example = jax.eval_shape(lambda: self._components.first._log_prob_anywhere(x))
@@ -258,7 +258,7 @@ def sample_with_score(dist: Distribution, key: Array, shape: Shape) -> tuple[Any
     """Draws, and the log probability of whatever in them cannot be differentiated."""
     if hasattr(dist, "_sample_with_score"):
         return dist._sample_with_score(key, shape)
-    draws = dist._spoil_invalid(dist._sample(key, shape))
+    draws = dist._nan_if_invalid(dist._sample(key, shape))
     if has_discrete_draws(dist):
         return draws, dist._log_prob_anywhere(lax.stop_gradient(draws))
     return draws, jnp.zeros(shape, dist._dtype)

@@ -15,10 +15,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import PROBABILITY, Shape, as_parameter, common_float
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._core.uniforms import two_sided_uniform
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._seal import unless_changed
+from jaxsim.distributions._checksum import unless_changed
 
 
 class ScalarDistribution(Distribution):
@@ -167,10 +167,10 @@ def require_scalar(what: str, dist: Any) -> ScalarDistribution:
 def _tail(dist: ScalarDistribution, x: Array, upper: bool, log: bool) -> Array:
     require_scalar("a tail probability", dist)
     tail = dist._log_tail_anywhere(x, upper) if log else dist._tail_anywhere(x, upper)
-    return spoil(tail, dist._is_valid())
+    return nan_unless(tail, dist._is_valid())
 
 
 @functools.partial(jax.jit, static_argnames="upper")
 def _quantile(dist: ScalarDistribution, u: Array, upper: bool) -> Array:
     require_scalar("a quantile", dist)
-    return spoil(dist._quantile_anywhere(u, upper), dist._is_valid() & PROBABILITY.holds(u))
+    return nan_unless(dist._quantile_anywhere(u, upper), dist._is_valid() & PROBABILITY.holds(u))

@@ -22,7 +22,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.constraints import Simplex
 from jaxsim._core.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._core.weights import summable
 from jaxsim.distributions._base import Distribution
 from jaxsim.random._counts import check_counts, multinomial
@@ -69,7 +69,7 @@ class Dirichlet(Distribution):
         shares = jnp.where(inside[..., None], x, self._mean())
         terms = log_gamma_density(alpha, total, shares, total * shares - alpha).sum(axis=-1)
         log_prob = terms - (log_peak(total) + jnp.log(total))[..., 0]
-        return spoil(jnp.where(inside, log_prob, -jnp.inf), ~jnp.isnan(x).any(axis=-1))
+        return nan_unless(jnp.where(inside, log_prob, -jnp.inf), ~jnp.isnan(x).any(axis=-1))
 
     def _support(self) -> tuple[float, float]:
         return 0.0, 1.0
@@ -136,7 +136,7 @@ class Multinomial(Distribution):
         log_ratio = log_scaled(p, jnp.maximum(n, 1)[..., None], jnp.maximum(k, 1))
         terms = log_peak(k) - deviance(k, n[..., None] * p - k, log_ratio)
         log_prob = jnp.where(inside, terms.sum(axis=-1) - log_peak(n), -jnp.inf)
-        return spoil(log_prob, ~jnp.isnan(x).any(axis=-1))
+        return nan_unless(log_prob, ~jnp.isnan(x).any(axis=-1))
 
     def _support(self) -> tuple[float, Array]:
         return 0.0, self.n[..., None].astype(self._dtype)

@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import Shape, require
 from jaxsim._core.floats import keep_between
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._quadrature import moments
 from jaxsim.distributions._scalar import ScalarDistribution, is_scalar
-from jaxsim.distributions._seal import Sealed, seal
 from jaxsim.distributions._targets import (
     as_distribution,
     as_points,
@@ -29,10 +29,10 @@ from jaxsim.distributions._targets import (
     point_of,
 )
 
-_CHECKED_DRAWS = 32
+_CHECKED_DRAWS = 32  # an inverse that is wrong on a tenth of the mass shows 97 times in 100
 
 
-class Transformed(ScalarDistribution, Sealed):
+class Transformed(ScalarDistribution, Checksummed):
     """The law of ``forward(X)`` for X from ``dist``, where ``inverse`` undoes ``forward``.
 
     Both functions take one draw: a number, a vector or a pytree. The pair is tried on a few draws
@@ -52,7 +52,7 @@ class Transformed(ScalarDistribution, Sealed):
     _inverse: Staged
     # 1 or -1 as forward rises or falls, 0 if it does neither, NaN if inverse does not undo it.
     _direction: Array
-    _seal: Any
+    _checksum: Any
     _joins_batch: bool = eqx.field(static=True)
 
     def __init__(
@@ -85,9 +85,9 @@ class Transformed(ScalarDistribution, Sealed):
             "Transformed: inverse(forward(x)) is not x for some draws x; forward must be "
             "one-to-one on the support, and come before inverse",
         )
-        self._seal = seal(self)
+        self._checksum = checksum_of(self)
 
-    def _under_seal(self) -> Any:
+    def _checked_leaves(self) -> Any:
         return self._forward, self._inverse, self._direction
 
     @property
@@ -111,7 +111,7 @@ class Transformed(ScalarDistribution, Sealed):
         return self.dist._may_have_gaps
 
     def _leaf_ranks(self) -> list[int | None]:
-        shared = jax.tree.leaves((self._under_seal(), self._seal))
+        shared = jax.tree.leaves((self._checked_leaves(), self._checksum))
         return self.dist._leaf_ranks() + [None] * len(shared)
 
     def _as_point(self, x: Any, name: str = "x") -> Any:
@@ -129,7 +129,7 @@ class Transformed(ScalarDistribution, Sealed):
     def _sample(self, key: Array, shape: Shape) -> Any:
         source = self.dist._sample(key, self._shape_of_base(shape))
         if self._is_discrete:  # a count that overflowed must not pass for -1
-            source = spoil(source.astype(self._dtype), source >= self.dist._support()[0])
+            source = nan_unless(source.astype(self._dtype), source >= self.dist._support()[0])
         draws = map_points(self._forward, source, shape)
         if self._is_discrete or not self._is_scalar:
             return draws
@@ -145,7 +145,7 @@ class Transformed(ScalarDistribution, Sealed):
 
         def sample(key: Array, shape: Shape) -> tuple[Any, Array]:
             draws, score = sample_base(key, self._shape_of_base(shape))
-            draws = self._spoil_invalid(map_points(self._forward, draws, shape))
+            draws = self._nan_if_invalid(map_points(self._forward, draws, shape))
             return draws, score.reshape(*shape, -1).sum(axis=-1)
 
         return sample
@@ -163,7 +163,7 @@ class Transformed(ScalarDistribution, Sealed):
         if self._joins_batch:
             log_prob = log_prob.reshape(*shape, -1).sum(axis=-1)
         is_zero = ~is_nan & (~is_image | (log_prob == -jnp.inf))
-        return spoil(jnp.where(is_zero, -jnp.inf, log_prob + log_stretch), ~is_nan)
+        return nan_unless(jnp.where(is_zero, -jnp.inf, log_prob + log_stretch), ~is_nan)
 
     _log_prob_anywhere = _log_prob
 
@@ -202,7 +202,7 @@ class Transformed(ScalarDistribution, Sealed):
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         tail = self.dist._log_tail_anywhere(self._source_of_tail(x), upper ^ (self._direction < 0))
-        return spoil(tail, self._direction != 0)
+        return nan_unless(tail, self._direction != 0)
 
     def _invert_log_tail(self, log_p: Array, upper: Array) -> Array:
         falls = self._direction < 0
@@ -210,7 +210,7 @@ class Transformed(ScalarDistribution, Sealed):
             slack = 128 * jnp.finfo(log_p.dtype).eps * (1 - log_p)
             log_p = log_p + jnp.where(falls, jnp.where(upper, slack, -slack), 0)
         x = self._map(self.dist._invert_log_tail(log_p, upper ^ falls))
-        return spoil(x, self._direction != 0)
+        return nan_unless(x, self._direction != 0)
 
     def _image_of(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
         def limit(end: Array) -> Array:  # x / (1 + x) is NaN at infinity, but not just short of it
@@ -259,7 +259,7 @@ def _moments(dist: Transformed) -> tuple[Array, Array]:
 
 @jax.jit
 def _failures(draws: Array) -> Array:
-    return spoil(jnp.zeros(draws.shape, int), ~jnp.isnan(draws))
+    return nan_unless(jnp.zeros(draws.shape, int), ~jnp.isnan(draws))
 
 
 def _layout(point: Any) -> Any:

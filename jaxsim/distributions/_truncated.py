@@ -20,7 +20,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.far_tail import is_far_out
 from jaxsim._core.floats import keep_between, nudge
-from jaxsim._core.status import spoil, warn
+from jaxsim._core.status import nan_unless, warn
 from jaxsim._core.truncation import Law, Truncation
 from jaxsim._core.vectors import moving
 from jaxsim.distributions._base import Distribution
@@ -157,7 +157,7 @@ class Truncated(ScalarDistribution):
         if not jnp.issubdtype(dtype, jnp.integer):
             return x
         # Quantiles are floats, which skip whole numbers from here on.
-        return spoil(x.astype(dtype), abs(x) <= 2.0 ** (jnp.finfo(x.dtype).nmant + 1))
+        return nan_unless(x.astype(dtype), abs(x) <= 2.0 ** (jnp.finfo(x.dtype).nmant + 1))
 
     def _check_draws(self, draws: Array) -> None:
         self.dist._check_draws(draws)

@@ -23,7 +23,7 @@ from jaxsim._core.constraints import PositiveDefinite
 from jaxsim._core.covariance import definite_root
 from jaxsim._core.floats import inverse_excess
 from jaxsim._core.special.normal import LOG_SQRT_2PI
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._gamma import Chi2
 from jaxsim.random._gamma import gamma_draw
@@ -108,7 +108,9 @@ class _Bartlett(Distribution):
         normals = -(jnp.tril(triangle, -1) ** 2).sum(axis=(-2, -1)) / 2
         log_prob = (squares - (size - 1 - lost) * jnp.log(chi)).sum(axis=-1) + normals
         log_prob += (size + 1) * log_stretch - size * (size - 1) / 2 * LOG_SQRT_2PI
-        return spoil(jnp.where(is_definite, log_prob, -jnp.inf), ~jnp.isnan(x).any(axis=(-2, -1)))
+        return nan_unless(
+            jnp.where(is_definite, log_prob, -jnp.inf), ~jnp.isnan(x).any(axis=(-2, -1))
+        )
 
     def _support(self) -> tuple[Any, float]:
         return np.where(np.eye(self._size), 0, -np.inf).astype(self._dtype), math.inf
@@ -176,7 +178,7 @@ class InverseWishart(_Bartlett):
 
     def _mean(self) -> Array:
         factor = inverse_excess(self.df[..., None, None], self._size + 1)
-        return spoil(factor * self.scale, (factor < jnp.inf) | np.eye(self._size, dtype=bool))
+        return nan_unless(factor * self.scale, (factor < jnp.inf) | np.eye(self._size, dtype=bool))
 
     def _variance(self) -> Array:
         spare = self.df[..., None, None] - self._size

@@ -15,7 +15,7 @@ from jaxsim.estimate._columns import as_integrand, width_of
 from jaxsim.estimate._designs import Design
 from jaxsim.estimate._stream import Problem, table_of
 
-_PILOT_KEY = 2**32 - 1
+_PILOT_KEY = 2**32 - 1  # past the number of any block
 # A fit on m units adds a share of about (controls / m) to the variance.
 _UNITS_PER_CONTROL = 16
 _FEWEST_PILOT_ROWS = 256

@@ -19,7 +19,7 @@ from jaxsim._core.arguments import (
     is_traced,
 )
 from jaxsim._core.bits import check_key
-from jaxsim._core.status import Fault, Status, spoil
+from jaxsim._core.status import Fault, Status, nan_unless
 from jaxsim._programs.entry import entry_point
 from jaxsim._programs.placement import automatic
 from jaxsim._programs.staging import Staged
@@ -40,7 +40,7 @@ NOT_FINITE = Fault(
     "overflow, on the whole support of dist",
 )
 
-_MAX_BLOCKS = 2**30
+_MAX_BLOCKS = 2**30  # they are counted in int32
 # A block stays in a CPU's cache, and holds fewer draws where one draw needs many numbers.
 _BLOCK_DRAWS, _FEWEST_BLOCK_DRAWS, _BLOCK_NUMBERS = 2**16, 64, 2**20
 # A run can stop only at the end of a block.
@@ -186,7 +186,7 @@ def _conclude(plan: Plan, problem: Problem, state: State, fitted: Problem) -> Me
     )
 
     def unpack(value: Array, error: Array) -> list[Any]:
-        own = spoil((value[..., : width_of(like)], error[..., : width_of(like)]), status.ok)
+        own = nan_unless((value[..., : width_of(like)], error[..., : width_of(like)]), status.ok)
         return [from_columns(x, like) for x in own]
 
     running = None

@@ -30,7 +30,7 @@ GRADIENTS = ("auto", "pathwise", "score")
 
 # Keys for other purposes come after those of the blocks.
 _BASELINE_KEY, _EDGE_KEY = 2**32 - 2, 2**32 - 3
-_BASELINE_DRAWS = 1024
+_BASELINE_DRAWS = 1024  # a baseline from m draws adds a share of about 1 / m to the variance
 
 
 class _Estimator(NamedTuple):

@@ -60,6 +60,7 @@ _MOVING_SUPPORT = (
     "give that derivative; change variables so that the support is fixed"
 )
 
+# With even weights, about one draw in twenty is then a repeat, and none if it is systematic.
 _PROPOSALS_PER_DRAW = 10
 _FEWEST_PROPOSALS = 1000
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_FEWEST = 5
+_FEWEST = 5  # weights in the tail, as in ArviZ
 # The paper's prior on k: as strong as this many observations, and centred on 1/2.
 _PRIOR_COUNT = 10
 

@@ -13,7 +13,7 @@ from jaxsim._core.arguments import REAL, as_count, as_parameter, common_float, i
 from jaxsim._core.bits import check_key, example_key, fold_in
 from jaxsim._core.estimate import Estimate
 from jaxsim._core.progress import progress_bar
-from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._core.status import Fault, Result, Status, nan_unless
 from jaxsim._core.sums import Moments, norm
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged, stage
@@ -170,7 +170,9 @@ def _measure(estimates: Any, truth: Any, repeats: int) -> Replication:
     status = Status.first({NOT_FINITE: failures > 0}, failures=failures)
     for item in filter(_is_estimate, jax.tree.leaves(estimates, is_leaf=_is_estimate)):
         status = _first_failure(item.status).then(status)
-    bias, variance, mse, rmse, rae = (from_columns(x, truth) for x in spoil(figures, status.ok))
+    bias, variance, mse, rmse, rae = (
+        from_columns(x, truth) for x in nan_unless(figures, status.ok)
+    )
     return Replication(estimates, bias, variance, mse, rmse, rae, status)
 
 

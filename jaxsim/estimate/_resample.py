@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import as_count, check_option, is_traced
 from jaxsim._core.bits import Block, check_key, fold_in, lane_indices, random_block
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._core.sums import running_max, running_sum
 from jaxsim._core.weights import Fixed, relative_weights
 from jaxsim._programs.entry import entry_point
@@ -59,7 +59,7 @@ def draw_indices(key: Array, log_weights: Array, n: int, method: str) -> tuple[A
         indices = _residual(key, weights, n)
     else:
         indices = _one_per_stratum(key, weights, n, shares_offset=method == "systematic")
-    return spoil(indices, ok), ok
+    return nan_unless(indices, ok), ok
 
 
 def shuffle(key: Array, indices: Array) -> Array:

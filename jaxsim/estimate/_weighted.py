@@ -26,7 +26,7 @@ from jaxsim._core.arguments import (
 from jaxsim._core.bits import check_key, split
 from jaxsim._core.estimate import LEVEL, Estimate
 from jaxsim._core.narrowing import check_spread
-from jaxsim._core.status import Fault, Result, Status, spoil, warn
+from jaxsim._core.status import Fault, Result, Status, nan_unless, warn
 from jaxsim._core.sums import Moments, norm, running_sum
 from jaxsim._programs.entry import entry_points
 from jaxsim._programs.jumps import ANY_MOVING_JUMP, refusing
@@ -171,7 +171,7 @@ class WeightedSamples(Result):
 
     def _with_status(self, status: Status) -> "WeightedSamples":
         """The record of a run with this status, which fails wherever the weights are unusable."""
-        record = spoil(self, status.ok)
+        record = nan_unless(self, status.ok)
         return eqx.tree_at(lambda x: (x.status, x.log_normalizer.status), record, (status, status))
 
     def _doubts(self) -> list[str]:
@@ -239,7 +239,7 @@ def _summarise(log_weights: Array) -> tuple[Array, Array, Estimate]:
     ess = jnp.clip(weights.sum() ** 2 / jnp.square(weights).sum(), 1, weights.size)
     # To first order, the error of a log is the relative error of its argument.
     log_mean = peak + jnp.log(moments.mean), moments.std_error / moments.mean
-    ess, k, (value, error) = spoil((ess, _pareto.pareto_k(log_weights), log_mean), status.ok)
+    ess, k, (value, error) = nan_unless((ess, _pareto.pareto_k(log_weights), log_mean), status.ok)
     return ess, k, Estimate(value, error, status)
 
 
@@ -260,7 +260,7 @@ def _expectation(record: WeightedSamples, f: Staged, self_normalized: bool) -> E
     else:
         estimate, range_status = _plain_mean(values, log_weights[:, None] + record._offset)
         status = status.then(range_status)
-    value, error = (from_columns(x, f.output) for x in spoil(estimate, status.ok))
+    value, error = (from_columns(x, f.output) for x in nan_unless(estimate, status.ok))
     return Estimate(value, error, status)
 
 
@@ -302,7 +302,7 @@ def _quantile(record: WeightedSamples, u: Array) -> Any:
     def of_leaf(leaf: Array) -> Array:
         columns = jax.vmap(of_coordinate, 1, -1)(leaf.reshape(len(leaf), -1))
         ok = record.ok & PROBABILITY.holds(u)
-        return spoil(columns, ok[..., None]).reshape(u.shape + leaf.shape[1:])
+        return nan_unless(columns, ok[..., None]).reshape(u.shape + leaf.shape[1:])
 
     return jax.tree.map(of_leaf, record.samples)
 
@@ -313,7 +313,7 @@ def _resample(record: WeightedSamples, key: Array, n: int, method: str) -> Any:
     indices, _ = draw_indices(choice_key, record._log_weights, n, method)
     if method != "multinomial":
         indices = shuffle(order_key, indices)
-    return spoil(jax.tree.map(lambda x: x[indices], record.samples), record.ok)
+    return nan_unless(jax.tree.map(lambda x: x[indices], record.samples), record.ok)
 
 
 @jax.jit

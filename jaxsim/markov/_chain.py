@@ -22,10 +22,10 @@ from jaxsim._core.status import Result, Status, warn
 from jaxsim._programs.entry import entry_points
 from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.markov import _reduction as reduction
+from jaxsim.markov._extended_range import ExtendedFloat
 from jaxsim.markov._graph import CommunicatingClass, communicating_classes
 from jaxsim.markov._matrix import advance, as_law, as_square, as_states, checked, metropolized
 from jaxsim.markov._paths import as_batch, finite_paths
-from jaxsim.markov._wide import Wide
 from jaxsim.random._modular import as_binary
 
 
@@ -188,7 +188,7 @@ class MarkovChain(Result):
         is_law = weights.any() & NON_NEGATIVE.holds(weights).all()
         require(weights.shape == (self.n_states,), f"weights must have shape ({self.n_states},)")
         require(is_law, "weights must not all be 0")
-        return is_law & reduction.is_balanced(matrix, Wide.of(weights), rtol)
+        return is_law & reduction.is_balanced(matrix, ExtendedFloat.of(weights), rtol)
 
     def classes(self) -> list[list[int]]:
         """The communicating classes: the sets of states that can each reach the others.

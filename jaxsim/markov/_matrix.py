@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsim._core.arguments import as_numbers, common_float, is_traced, require
 from jaxsim._core.narrowing import underflows
-from jaxsim._core.status import Fault, Status, spoil, warn
+from jaxsim._core.status import Fault, Status, nan_unless, warn
 from jaxsim._programs.staging import Staged
 
 # Room for the rounding of a long float32 sum, but not for 0.333 in place of a third.
@@ -80,7 +80,9 @@ def checked(matrix: Array) -> tuple[Array, Status]:
         total=totals[row],
     )
     # XLA reads a subnormal number as 0; the host must see the same possible steps.
-    return spoil(jnp.where(matrix < jnp.finfo(matrix.dtype).tiny, 0, matrix), status.ok), status
+    return nan_unless(
+        jnp.where(matrix < jnp.finfo(matrix.dtype).tiny, 0, matrix), status.ok
+    ), status
 
 
 def as_states(name: str, states: Any, n_states: int) -> Array:
@@ -112,7 +114,7 @@ def as_law(start: Any, n_states: int, dtype: np.dtype) -> Any:
             f"start must be one state, or {n_states} probabilities that sum to 1, got {start}; "
             "use jax.vmap for several starts"
         )
-    return spoil(law, is_law) if is_traced(law) else law
+    return nan_unless(law, is_law) if is_traced(law) else law
 
 
 @jax.jit
@@ -131,7 +133,7 @@ def advance(laws: Array, matrix: Array, digits: Array, is_count: Array) -> Array
         return (laws, lax.cond(is_needed, product, lambda power, _: power, power, power)), None
 
     places = jnp.arange(len(digits))
-    return spoil(
+    return nan_unless(
         lax.scan(step, (laws, matrix), places)[0][0], is_count & jnp.isfinite(matrix).all()
     )
 
@@ -156,6 +158,6 @@ def metropolized(log_density: Staged, proposal: Array) -> tuple[Array, Status, A
     moves = jnp.where(is_outside[:, None], proposal, jnp.minimum(proposal, ratio * proposal.T))
     # A sum of rejections is exactly 0 where there are none, which one minus the moves is not.
     matrix = moves + jnp.diag((proposal - moves).sum(axis=1))
-    matrix = spoil(matrix.astype(proposal.dtype), status.ok)
+    matrix = nan_unless(matrix.astype(proposal.dtype), status.ok)
     is_lost = (matrix == 0) & (proposal > 0) & (proposal.T > 0) & ~is_outside
     return matrix, status, jax.nn.softmax(log_weights), is_lost.any()

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsim._core.arguments import Shape, as_count, as_numbers, check_size, default_int, is_traced
 from jaxsim._core.bits import check_key, fold_in, lane_indices, random_block, split
 from jaxsim._core.settings import under_our_settings
-from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._core.status import Fault, Result, Status, nan_unless
 from jaxsim._core.uniforms import to_uniform
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged, shapes_of, stage
@@ -54,7 +54,7 @@ def finite_paths(key: Array, matrix: Array, law: Array, n: int, batch: Shape) ->
     chain, time = lane_indices(batch), lane_indices((n + 1,)).reshape(-1, *[1] * len(batch))
     u = to_uniform(random_block(key, chain, time), matrix.dtype)
     _, states = lax.scan(step, jnp.full(batch, size, jnp.int32), u)
-    return spoil(states[1:].T.astype(default_int()), jnp.isfinite(rows).all())
+    return nan_unless(states[1:].T.astype(default_int()), jnp.isfinite(rows).all())
 
 
 def _entry(table: Array, row: Array, column: Array) -> Array:
@@ -171,7 +171,7 @@ def _sample_path(key: Array, draw_start: Staged, step: Staged, n: int, batch: Sh
         start = jax.tree.map(lambda x, like: x.astype(like.dtype), start, step.output[0])
         (_, n_valid), path = lax.scan(advance, (start, jnp.uint32(0)), lane_indices((n,)))
         # The steps before a failure stay, to show what led to it.
-        path = jax.vmap(spoil)(path, (lane_indices((n,)) < n_valid) & _is_finite(start))
+        path = jax.vmap(nan_unless)(path, (lane_indices((n,)) < n_valid) & _is_finite(start))
         return path, _is_finite(start), n_valid
 
     paths, starts_well, n_valid = map_points(one_path, split(key, batch), batch)

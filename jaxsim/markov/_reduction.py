@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._core.status import spoil
-from jaxsim.markov._wide import Wide
+from jaxsim._core.status import nan_unless
+from jaxsim.markov._extended_range import ExtendedFloat
 
 # The work grows as the cube of this.
 MAX_STATES = 4096
@@ -22,7 +22,7 @@ def is_valid(matrix: Array) -> Array:
     return jnp.isfinite(matrix).all()
 
 
-def _reduce(matrix: Array) -> tuple[Wide, Array]:
+def _reduce(matrix: Array) -> tuple[ExtendedFloat, Array]:
     """Remove every state that has a way out, which keeps one state of each closed class.
 
     Returns a table and which states are kept. For a walk from i, until it next is in a kept state,
@@ -33,9 +33,9 @@ def _reduce(matrix: Array) -> tuple[Wide, Array]:
             f"the chain has {len(matrix):,} states, over the limit of {MAX_STATES:,} for this "
             "dense method; use scipy.sparse.linalg"
         )
-    states, one = jnp.arange(len(matrix)), Wide.of(jnp.ones((), matrix.dtype))
+    states, one = jnp.arange(len(matrix)), ExtendedFloat.of(jnp.ones((), matrix.dtype))
 
-    def remove(k: Array, carry: tuple[Wide, Array]) -> tuple[Wide, Array]:
+    def remove(k: Array, carry: tuple[ExtendedFloat, Array]) -> tuple[ExtendedFloat, Array]:
         table, kept = carry
         is_k = states == k
         row, column = (one.where(is_k, line).normalized() for line in (table[k], table[:, k]))
@@ -45,13 +45,15 @@ def _reduce(matrix: Array) -> tuple[Wide, Array]:
         is_replaced = leaves & (is_k[:, None] | is_k)
         return table.only(~is_replaced) + through_k, kept & ~(is_k & leaves)
 
-    return lax.fori_loop(0, len(matrix), remove, (Wide.of(matrix), jnp.ones(len(matrix), bool)))
+    return lax.fori_loop(
+        0, len(matrix), remove, (ExtendedFloat.of(matrix), jnp.ones(len(matrix), bool))
+    )
 
 
 class LongRun(NamedTuple):
     """The stationary laws of all the closed classes, which do not overlap, in one vector."""
 
-    shares: Wide  # 0 for a transient state
+    shares: ExtendedFloat  # 0 for a transient state
     n_classes: Array
 
 
@@ -59,20 +61,25 @@ class LongRun(NamedTuple):
 def long_run(matrix: Array) -> LongRun:
     table, kept = _reduce(matrix)
     # Between two visits to a kept state, the others are visited in proportion to their shares.
-    visits = Wide.of(jnp.eye(len(matrix), dtype=matrix.dtype)).where(kept, table)
+    visits = ExtendedFloat.of(jnp.eye(len(matrix), dtype=matrix.dtype)).where(kept, table)
     laws = visits / visits.sum()[:, None]
     shares = laws.only(kept[:, None] & laws.is_positive).sum(axis=0)
-    return LongRun(Wide(spoil(shares.mantissa, is_valid(matrix)), shares.exponent), kept.sum())
+    return LongRun(
+        ExtendedFloat(nan_unless(shares.mantissa, is_valid(matrix)), shares.exponent), kept.sum()
+    )
 
 
 @jax.jit
 def stationary(run: LongRun) -> Array:
-    return spoil(run.shares.value, run.n_classes == 1)
+    return nan_unless(run.shares.value, run.n_classes == 1)
 
 
 @jax.jit
 def mean_return_times(run: LongRun) -> Array:
-    one, is_transient = Wide.of(jnp.ones_like(run.shares.mantissa)), run.shares.mantissa == 0
+    one, is_transient = (
+        ExtendedFloat.of(jnp.ones_like(run.shares.mantissa)),
+        run.shares.mantissa == 0,
+    )
     return jnp.where(is_transient, jnp.inf, (one / one.where(is_transient, run.shares)).value)
 
 
@@ -84,11 +91,11 @@ def hitting(matrix: Array, is_goal: Array) -> tuple[Array, Array]:
     may_miss = kept | (table.is_positive & kept & ~is_goal).any(axis=1)
     time = jnp.where(may_miss, jnp.inf, table.only(~kept).sum().value)
     answers = jnp.where(is_goal | ~may_miss, 1, chance), jnp.where(is_goal, 0, time)
-    return spoil(answers, is_valid(matrix) & is_goal.any())
+    return nan_unless(answers, is_valid(matrix) & is_goal.any())
 
 
 @jax.jit
-def is_balanced(matrix: Array, shares: Wide, rtol: Array) -> Array:
+def is_balanced(matrix: Array, shares: ExtendedFloat, rtol: Array) -> Array:
     """Whether shares[i] matrix[i, j] = shares[j] matrix[j, i] for every pair."""
     # Each pair is judged in units of its larger share, where only the matrix can underflow.
     ratio = (shares / shares[:, None]).value

@@ -24,7 +24,7 @@ from jaxsim.mcmc._metric import Metric, times, times_transpose
 LogDensity = Callable[[Array], Array]
 
 
-class Scout(NamedTuple):
+class LocalMetric(NamedTuple):
     axes: Array  # in columns; or a vector of scales
     leap: Array  # to try next
     promise: Array  # the leap's gain, to first order
@@ -46,10 +46,10 @@ def explore(
     log_density: LogDensity,
     snap: Callable[[Array], Array],
     here: Array,
-    scout: Scout,
-) -> tuple[tuple[Array, Array, Array | None], Scout]:
-    """One probe and one leap: the new point with its log density and gradient, and the scout."""
-    size, is_dense = len(here), scout.axes.ndim == 2
+    local: LocalMetric,
+) -> tuple[tuple[Array, Array, Array | None], LocalMetric]:
+    """One probe and one leap: the new point, its log density and gradient, and the new metric."""
+    size, is_dense = len(here), local.axes.ndim == 2
     slots = lane_indices((2 if is_dense else size + 1,))
     # The barriers keep XLA from compiling the hash and the target again for each use.
     uniforms = lax.optimization_barrier(to_uniform(random_block(key, step, slots), here.dtype))
@@ -57,8 +57,8 @@ def explore(
     lengths = 4 * uniforms[1:] - jnp.where(uniforms[1:] < 0.5, 3, 1)
     is_probed = lane_indices((size,)) == lax.rem(step, np.uint32(size))
     probe = jnp.where(is_probed, lengths, 0) if is_dense else lengths / size**0.5
-    points = here + snap(jnp.stack([jnp.zeros_like(here), times(scout.axes, probe), scout.leap]))
-    values, slopes, gradients = jax.vmap(lambda x: _value_and_slopes(log_density, x, scout.axes))(
+    points = here + snap(jnp.stack([jnp.zeros_like(here), times(local.axes, probe), local.leap]))
+    values, slopes, gradients = jax.vmap(lambda x: _value_and_slopes(log_density, x, local.axes))(
         points
     )
     values = jnp.where((values < jnp.inf) & jnp.isfinite(points).all(axis=1), values, -jnp.inf)
@@ -70,9 +70,9 @@ def explore(
     chance = jnp.exp(jnp.minimum(probe_gain, 0))
     # Once the climb is over the axes settle to an average. Until they have, the chain waits: a walk
     # on axes that follow the local curvature is biased.
-    streaks, rescale = _find_units(scout.streaks, is_probed | (not is_dense), probe_gain)
+    streaks, rescale = _find_units(local.streaks, is_probed | (not is_dense), probe_gain)
     is_rescaled = (rescale != 0).any()
-    calm = jnp.where(leaps | climbs | is_rescaled, 0, scout.calm + 1)
+    calm = jnp.where(leaps | climbs | is_rescaled, 0, local.calm + 1)
     rate = 1 / jnp.maximum(1, calm / (2 * size if is_dense else 8) - 3)
     walks = climbs | ((rate < 0.25) & (uniforms[0] < chance))
 
@@ -81,23 +81,23 @@ def explore(
 
     bend = jnp.where(probe_gain > -jnp.inf, slopes[0] - slopes[1], jnp.nan)
     if is_dense:
-        axes = _conjugate(scout.axes, is_probed, bend / lengths, chance, rate)
+        axes = _conjugate(local.axes, is_probed, bend / lengths, chance, rate)
     else:
-        axes = scout.axes * jnp.exp(rate / 2 * _log_stretch(bend / probe, chance))
-    axes = jnp.where(is_rescaled, scout.axes * jnp.exp(rescale), axes)
-    axes = jnp.where(abs(axes) < scout.longest, axes, scout.axes)
+        axes = local.axes * jnp.exp(rate / 2 * _log_stretch(bend / probe, chance))
+    axes = jnp.where(is_rescaled, local.axes * jnp.exp(rescale), axes)
+    axes = jnp.where(abs(axes) < local.longest, axes, local.axes)
 
     # A trust region: the reach doubles while leaps keep their promise, as far as rounding shows.
     rounding = (8 * jnp.finfo(values.dtype).eps * abs(values[0])).astype(here.dtype)
-    reach = jnp.where(leap_gain + rounding >= scout.promise / 4, 2 * scout.reach, scout.reach / 2)
+    reach = jnp.where(leap_gain + rounding >= local.promise / 4, 2 * local.reach, local.reach / 2)
     slope = jnp.where(jnp.isfinite(chosen(slopes)), chosen(slopes), 0)
     steepest = abs(slope).max()
     reach = jnp.minimum(jnp.maximum(reach, 0.25), steepest)
     leap = slope * jnp.where(steepest > 0, reach / steepest, 0)
-    scout = Scout(
-        axes, times(scout.axes, leap), jnp.sum(leap * slope), reach, calm, streaks, scout.longest
+    local = LocalMetric(
+        axes, times(local.axes, leap), jnp.sum(leap * slope), reach, calm, streaks, local.longest
     )
-    return (chosen(points), chosen(values), jax.tree.map(chosen, gradients)), scout
+    return (chosen(points), chosen(values), jax.tree.map(chosen, gradients)), local
 
 
 def _find_units(streaks: Array, is_probed: Array, gain: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsim._core.arguments import default_float, default_int, is_traced, working_dtype
 from jaxsim._core.estimate import Estimate
-from jaxsim._core.status import Fault, Result, Status, spoil, warn
+from jaxsim._core.status import Fault, Result, Status, nan_unless, warn
 from jaxsim._programs.entry import entry_points
 from jaxsim._programs.staging import Staged, point_in, stage
 from jaxsim.diagnostics import mcse
@@ -26,7 +26,7 @@ from jaxsim.mcmc._summary import Summary, mean_of, summarize
 NOT_FINITE = Fault("not_finite", "f is NaN or infinite at some of the draws; check its domain")
 
 
-class Signs(NamedTuple):
+class WarningSigns(NamedTuple):
     """What a run saw that its draws cannot show."""
 
     share_at_bound: Array
@@ -76,7 +76,7 @@ class Chains(Result):
     state: RunState
     _tally: Tally
     _efforts: Any  # of each kept step, for a kernel that has them
-    _signs: Signs
+    _signs: WarningSigns
     _blocks: tuple[Any, ...] = eqx.field(static=True)
     _costs: tuple[int | None, ...] = eqx.field(static=True)
 
@@ -118,7 +118,7 @@ class Chains(Result):
         counts += self._tally.effort.evaluations if self._tally.effort else 0
         rough = counts.sum(axis=(-2, -1), dtype=default_float())
         is_known = (rough < 0.99 * np.iinfo(default_int()).max) & (counts < 2**31 - 1).all((-2, -1))
-        return spoil(counts.sum((-2, -1), default_int()), is_known & (None not in self._costs))
+        return nan_unless(counts.sum((-2, -1), default_int()), is_known & (None not in self._costs))
 
     def _count(self, name: str) -> Array:
         return getattr(self._tally.effort, name, 0 * self._tally.nan).sum(axis=(-2, -1))
@@ -224,7 +224,7 @@ def _variables(samples: Any) -> dict[str, np.ndarray]:
 @functools.partial(jax.jit, static_argnames="axes")
 def _rate(tally: Tally, status: Status, axes: tuple[int, ...]) -> Array:
     accepted, tried = (x.astype(default_float()).sum(axes) for x in (tally.accepted, tally.tried))
-    return spoil(accepted / tried, status.ok[(..., *[None] * (2 - len(axes)))])
+    return nan_unless(accepted / tried, status.ok[(..., *[None] * (2 - len(axes)))])
 
 
 @jax.jit
@@ -232,5 +232,5 @@ def _expectation(f: Staged, samples: Any, status: Status) -> Estimate:
     values = jax.vmap(jax.vmap(f))(samples)
     values = jax.tree.map(lambda x: x.astype(working_dtype(x.dtype)), values)
     status = status.then(Status.first({NOT_FINITE: ~is_finite(values)}))
-    value, error = spoil((jax.tree.map(mean_of, values), mcse(values)), status.ok)
+    value, error = nan_unless((jax.tree.map(mean_of, values), mcse(values)), status.ok)
     return Estimate(value, error, status)

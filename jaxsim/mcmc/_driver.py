@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxsim._core.arguments import default_float
 from jaxsim._core.bits import lane_indices
 from jaxsim._core.fusion import keep_threads
-from jaxsim._core.status import Status, spoil
-from jaxsim.mcmc._approach import Scout
+from jaxsim._core.status import Status, nan_unless
+from jaxsim.mcmc._approach import LocalMetric
 from jaxsim.mcmc._kernel import CHAINS, Effort, Stepper, Tally
 from jaxsim.mcmc._learning import Learner, ends_window, learn
 from jaxsim.mcmc._metric import pool
@@ -67,11 +67,13 @@ def begin(
         def take_step(step: Array, carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             return kernel._explore(key, step, *carry)
 
-        scouts = [metric and Scout.start(metric) for metric in metrics]
-        return lax.fori_loop(np.uint32(0), steps, take_step, (state, scouts))
+        local_metrics = [metric and LocalMetric.start(metric) for metric in metrics]
+        return lax.fori_loop(np.uint32(0), steps, take_step, (state, local_metrics))
 
-    states, scouts = jax.vmap(alone, axis_name=CHAINS)(keys, states)
-    metrics = [old and pool(old, scout.axes) for old, scout in zip(metrics, scouts, strict=True)]
+    states, local_metrics = jax.vmap(alone, axis_name=CHAINS)(keys, states)
+    metrics = [
+        old and pool(old, local.axes) for old, local in zip(metrics, local_metrics, strict=True)
+    ]
     starts = zip(metrics, jax.vmap(kernel._coordinates)(states), strict=True)
     learners = [metric and Learner.start(metric, *x) for metric, x in starts]
     return Progress(-rounds * _ROUND, states, tally, metrics, learners), rounds
@@ -113,7 +115,7 @@ def _advance(
             last = jax.tree.map(lambda rows: _row(rows, count - 1), efforts)
             kept = jax.tree.map(lambda x: x[None], (states, last))
         if n:
-            positions = spoil(jax.vmap(jax.vmap(kernel._leave), 1)(kept[0]), job.status.ok)
+            positions = nan_unless(jax.vmap(jax.vmap(kernel._leave), 1)(kept[0]), job.status.ok)
             new = positions, jax.tree.map(lambda x: x.sum(axis=2).T, kept[1])
             first = lax.div(now, np.int32(thin))
             samples = jax.tree.map(lambda old, new: _write(old, new, first, 1), samples, new)

@@ -9,7 +9,7 @@ from jaxsim.mcmc._mixing import on_host
 
 # Betancourt (2016) advises this limit on the share of the energy's variance that a step renews.
 _LEAST_BFMI = 0.3
-_LEAST_DRAWS = 200
+_LEAST_DRAWS = 200  # from fewer, that ratio of variances is uncertain by over a tenth
 # A saturated step is slow but right, so a few are no fault.
 _MOST_SATURATED = 0.01
 

@@ -138,15 +138,15 @@ class Gibbs(Stepper):
         return State(position), jax.tree.map(lambda *counts: jnp.concatenate(counts), *tallies)
 
     def _explore(
-        self, key: Array, step: Array, state: State, scouts: list[Any]
+        self, key: Array, step: Array, state: State, local_metrics: list[Any]
     ) -> tuple[State, list[Any]]:
         position, learnt = state.position, []
         for i, updater in enumerate(self.updaters):
             updater = updater._with(held=position)
             own = updater._enter(updater.block.get(position))
-            own, scout = updater._explore(fold_in(key, i), step, own, scouts[i : i + 1])
+            own, local = updater._explore(fold_in(key, i), step, own, local_metrics[i : i + 1])
             position = updater.block.put(position, updater._leave(own))
-            learnt += scout
+            learnt += local
         return State(position), learnt
 
 

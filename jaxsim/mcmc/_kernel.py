@@ -139,8 +139,8 @@ class Tally(NamedTuple):
 class Stepper(Kernel):
     """A kernel taken apart, so that the driver can draw noise in bulk and pool the adaptation.
 
-    Every method serves one chain. ``metrics`` and ``scouts`` have an entry for each block, which is
-    None unless the block adapts. Only ``_settle`` and ``_bind`` work before ``_bind``.
+    Every method serves one chain. ``metrics`` and ``local_metrics`` have an entry for each block,
+    which is None unless the block adapts. Only ``_settle`` and ``_bind`` work before ``_bind``.
     """
 
     def init(self, position: Any) -> State:
@@ -235,10 +235,12 @@ class Stepper(Kernel):
         return [None]
 
     def _explore(
-        self, key: Array, step: Array, state: Any, scouts: list[Any]
+        self, key: Array, step: Array, state: Any, local_metrics: list[Any]
     ) -> tuple[Any, list[Any]]:
         """A step of the first stage of warm-up, which need not leave the target invariant."""
-        return self._move(self._noise(key, step, scouts), state, scouts)[0], scouts
+        return self._move(self._noise(key, step, local_metrics), state, local_metrics)[
+            0
+        ], local_metrics
 
     def _with(self, **fields: Any) -> Self:
         changed = copy.copy(self)

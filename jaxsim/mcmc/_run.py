@@ -17,14 +17,14 @@ from jaxsim._core.arguments import MAX_ELEMENTS, as_count, check_size, default_f
 from jaxsim._core.bits import check_key, fold_in, split
 from jaxsim._core.leaves import is_float
 from jaxsim._core.progress import SECONDS_PER_CALL, progress_bar
-from jaxsim._core.status import Fault, Status, spoil
+from jaxsim._core.status import Fault, Status, nan_unless
 from jaxsim._programs.entry import entry_point
 from jaxsim._programs.placement import over_mesh, own_mesh
 from jaxsim._programs.staging import shapes_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._mistakes import check_underflow
 from jaxsim.distributions._targets import as_distribution, point_of
-from jaxsim.mcmc._chains import Chains, RunState, Signs
+from jaxsim.mcmc._chains import Chains, RunState, WarningSigns
 from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, begin
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._kernel import Effort, Kernel, Stepper
@@ -246,13 +246,13 @@ def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
         late_faults[RUNAWAY] = jnp.array(runaways).any() | ~is_finite(scaled)
     if late_faults:
         status = status.then(Status.first(late_faults))
-        samples = spoil(samples, status.ok)
+        samples = nan_unless(samples, status.ok)
     state = RunState(
-        spoil(position, status.ok), done.metrics, job.origin + done.now.astype("uint32")
+        nan_unless(position, status.ok), done.metrics, job.origin + done.now.astype("uint32")
     )
     # Enough moves that a neighbouring integer was among the proposals many times.
     has_moved = done.tally.accepted.sum(axis=0) >= 100
-    signs = Signs(
+    signs = WarningSigns(
         jnp.mean(jax.vmap(jax.vmap(kernel._is_at_bound))(samples), dtype=default_float()),
         jax.vmap(kernel._spacing)(done.states).max(),
         kernel._is_offered(jax.tree.map(lambda x: x[0], position), done.metrics, has_moved),

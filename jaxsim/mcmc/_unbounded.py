@@ -142,14 +142,14 @@ class Unbounded(Updater):
         return to_normal(random_block(key, step, 1 + lane_indices((size,))), self.space.dtype)
 
     def _explore(
-        self, key: Array, step: Array, state: Place, scouts: list[Any]
+        self, key: Array, step: Array, state: Place, local_metrics: list[Any]
     ) -> tuple[Place, list[Any]]:
         if self.scale is not None:
-            return super()._explore(key, step, state, scouts)
-        place, scout = explore(
-            key, step, self._log_density, self.space.snap, state.coordinates, scouts[0]
+            return super()._explore(key, step, state, local_metrics)
+        place, local = explore(
+            key, step, self._log_density, self.space.snap, state.coordinates, local_metrics[0]
         )
-        return Place(*place) if self._uses_gradient else Place(*place[:2]), [scout]
+        return Place(*place) if self._uses_gradient else Place(*place[:2]), [local]
 
 
 @jax.jit  # so that the target is differentiated once, however many loops use it

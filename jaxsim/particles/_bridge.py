@@ -29,7 +29,7 @@ from jaxsim.particles._moves import Blend, Fit, Move, Particle, by_kernel
 
 # Enough that their spread gives an error bar within an eighth.
 ISLANDS = 32
-MOST_STAGES = 500
+MOST_STAGES = 500  # the records of stages have a fixed length
 
 # A stage goes on until its best particles, from which later stages descend, keep this little
 # memory of being so, and all but this share of the particles have moved twice.

@@ -21,7 +21,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.bits import check_key, example_key, fold_in, lane_keys
 from jaxsim._core.settings import under_our_settings
-from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._core.status import Fault, Result, Status, nan_unless
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged, point_in, stage
 from jaxsim.distributions._base import Distribution
@@ -240,5 +240,5 @@ def _finish(key: Array, cloud: Cloud) -> Filtered:
         last = draw_indices(fold_in(key, 2), weights, len(weights), "multinomial")[0]
         paths = lax.scan(back, last, (memo["parents"], memo["states"]), reverse=True)[1]
         paths = jax.tree.map(lambda x: x.swapaxes(0, 1), paths)
-    figures = spoil((total, memo["mean"], memo["variance"], memo["ess"], paths), status.ok)
+    figures = nan_unless((total, memo["mean"], memo["variance"], memo["ess"], paths), status.ok)
     return Filtered(*figures, status)  # type: ignore[call-arg]

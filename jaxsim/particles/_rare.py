@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import REAL, as_parameter, common_float, require
 from jaxsim._core.estimate import Estimate
-from jaxsim._core.status import Fault, Status, spoil
+from jaxsim._core.status import Fault, Status, nan_unless
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import stage
 from jaxsim.distributions._targets import as_distribution, point_of
@@ -118,5 +118,5 @@ def _estimate(crossing: Crossing) -> RareEvent:
     # With room left for its error.
     is_lost = log < np.log(1e3 * jnp.finfo(log.dtype).tiny).item()
     status = crossing.status.then(Status.first({UNDERFLOW: is_lost}, log=log))
-    value, error = spoil((value, value * relative), status.ok)
+    value, error = nan_unless((value, value * relative), status.ok)
     return RareEvent(value, error, status, ISLANDS - 1, _crossing=crossing)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxsim._core.arguments import is_traced, working_dtype
 from jaxsim._core.bits import fold_in
 from jaxsim._core.estimate import Estimate
-from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._core.status import Fault, Result, Status, nan_unless
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.precision import spacing_at
 from jaxsim._programs.slips import sum_of_logs
@@ -171,9 +171,9 @@ def _gather(key: Array, crossing: Crossing, score: Staged, n: int) -> Tempered:
     )
     samples = jax.tree.map(lambda x: x[chosen], rows)
     spacing = spacing_at(score, jax.tree.map(lambda x: x[0], samples))
-    value, error = spoil(crossing.log_mass(), status.ok)
+    value, error = nan_unless(crossing.log_mass(), status.ok)
     evidence = Estimate(value, error, status, ISLANDS - 1)
-    return Tempered(spoil(samples, status.ok), evidence, status, crossing, spacing)
+    return Tempered(nan_unless(samples, status.ok), evidence, status, crossing, spacing)
 
 
 @jax.jit
@@ -193,5 +193,5 @@ def _expectation(f: Staged, crossing: Crossing) -> Estimate:
         lambda x, m: jnp.linalg.norm((x - m.T[..., None]) * scale, axis=-1).T, means, value
     )
     status = crossing.status.then(Status.first({NOT_FINITE: ~is_finite(means)}))
-    value, error = spoil((value, error), status.ok)
+    value, error = nan_unless((value, error), status.ok)
     return Estimate(value, error, status, ISLANDS - 1)

@@ -19,6 +19,7 @@ from jaxsim.plot._canvas import (
     on_host,
 )
 
+# Points of a curve, and bars: more than a figure has pixels would not show.
 _GRID = 2**13
 _MOST_BARS, _MOST_NARROW_BARS = 200, 2000
 

@@ -11,7 +11,7 @@ from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.plot._canvas import Axes, add_legend, axes_or_new, on_host, one_run
 from jaxsim.tuning._tune import Tuned
 
-_RANKS = 2000
+_RANKS = 2000  # about the pixels across a figure
 
 
 @entry_point

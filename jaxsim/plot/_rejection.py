@@ -18,7 +18,7 @@ from jaxsim.plot._canvas import (
     one_run,
 )
 
-_GRID = 2001
+_GRID = 2001  # about the pixels across a figure
 # Heights are divided by the envelope's peak where matplotlib could not scale its axes to them.
 _LARGEST_LOG_HEIGHT = 30
 

@@ -24,7 +24,7 @@ from jaxsim._core.uniforms import to_uniform
 from jaxsim._core.vectors import pick
 from jaxsim._core.weights import Fixed
 
-MAX_CLASSES = 2**27
+MAX_CLASSES = 2**27  # the line, up to five times as long, is measured in int32
 
 # The height of a column. At 2, no unit of the line holds the ends of two heavy classes.
 _HEIGHT = 2

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import PROBABILITY, as_parameter, broadcast_shapes, common_float
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._programs.entry import entry_point
 
 # Stands for a uniform of 0: half the first step of a 32-bit generator. The least float would
@@ -35,6 +35,6 @@ def box_muller(u1: ArrayLike, u2: ArrayLike) -> tuple[Array, Array]:
 @jax.jit
 def _box_muller(u1: Array, u2: Array) -> tuple[Array, Array]:
     radius = jnp.sqrt(-2 * jnp.log(jnp.where(u1 == 0, NEARLY_ZERO, u1)))
-    radius = spoil(radius, PROBABILITY.holds(u1) & PROBABILITY.holds(u2))
+    radius = nan_unless(radius, PROBABILITY.holds(u1) & PROBABILITY.holds(u2))
     angle = 2 * jnp.pi * (u2 - jnp.round(u2))  # a smaller angle rounds less
     return radius * jnp.cos(angle), radius * jnp.sin(angle)

@@ -12,7 +12,7 @@ from jaxsim._core.arguments import Shape, default_int, is_large
 from jaxsim._core.bits import lane_indices, random_block
 from jaxsim._core.fusion import by_index, unfused
 from jaxsim._core.retry import MAX_ATTEMPTS
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._core.weights import relative_weights
 from jaxsim.random._alias import alias_draws, alias_table
 from jaxsim.random._inversion import standard_exponential
@@ -123,4 +123,4 @@ def distinct_indices(key: Array, count: int, size: int) -> Array:
         redraw_repeats,
         (jnp.uint32(0), jnp.zeros(count, default_int()), jnp.ones(count, np.bool_)),
     )
-    return spoil(indices, ~is_repeat)
+    return nan_unless(indices, ~is_repeat)

@@ -22,6 +22,7 @@ from jaxsim.random._alias import MOST_SHARED_COLUMNS, AliasTable, alias_draws, a
 
 # So many draws save about three times what a column costs to set up.
 _DRAWS_PER_COLUMN = 16
+# The smallest table that holds the tails of a small mean, and one whose 32 kB stay in cache.
 _FEWEST_COLUMNS, _COLUMNS_PER_TABLE = 2**9, 2**11
 # ``alias_table`` keeps a fifth of its columns spare.
 _FILLED = 0.8

@@ -26,7 +26,7 @@ from jaxsim._core.arguments import (
 from jaxsim._core.bits import fold_in
 from jaxsim._core.retry import Bits, retry
 from jaxsim._core.special.series import horner, quick_log
-from jaxsim._core.status import SamplingError, spoil
+from jaxsim._core.status import SamplingError, nan_unless
 from jaxsim._core.uniforms import two_sided_uniform, uniform
 from jaxsim._core.weights import summable
 from jaxsim.random._count_table import by_table_or, reach_of_one_table
@@ -178,11 +178,11 @@ def _add_in(dtype: DTypeLike, centre: Array, offset: Array) -> Array:
     """The sum of two whole numbers in ``dtype``, or its failure value if that cannot hold it."""
     if jnp.issubdtype(dtype, jnp.floating):
         total = (centre + offset).astype(dtype)
-        return spoil(total, jnp.isfinite(total))
+        return nan_unless(total, jnp.isfinite(total))
     word, largest = np.dtype(f"uint{8 * default_int().itemsize}"), np.iinfo(dtype).max
     total = centre.astype(word) + offset.astype(default_int()).astype(word)
     is_in_word = centre + offset < 0.75 * 2.0 ** (8 * word.itemsize)  # false for NaN too
-    return spoil(total.astype(dtype), is_in_word & (total <= word.type(largest)))
+    return nan_unless(total.astype(dtype), is_in_word & (total <= word.type(largest)))
 
 
 def poisson(

@@ -31,7 +31,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.bits import check_key
 from jaxsim._core.narrowing import scaled_weights, shifted_logs
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._core.weights import summable
 from jaxsim._programs.entry import entry_point
 from jaxsim.random import _choice
@@ -81,10 +81,10 @@ def _categorical(key: Array, logits: Array, shape: Shape, replace: bool) -> Arra
     finite = jnp.where(logits == jnp.inf, jnp.finfo(logits.dtype).max, logits)
     is_valid = has_usable_weight(finite, log=True)
     if replace:
-        return spoil(_choice.categorical(key, shape, finite), is_valid)
+        return nan_unless(_choice.categorical(key, shape, finite), is_valid)
     count, batch = _count_per_row(shape, logits), shape[len(shape) - logits.ndim + 1 :]
     indices = _choice.distinct_categorical(key, count, batch, logits).reshape(shape)
-    return spoil(indices, is_valid & ((logits > -jnp.inf).sum(axis=-1) >= count))
+    return nan_unless(indices, is_valid & ((logits > -jnp.inf).sum(axis=-1) >= count))
 
 
 @entry_point
@@ -150,7 +150,7 @@ def _choose(
     if population is None:
         return indices.astype(default_int())
     chosen = jnp.take(population, indices, axis=axis, mode="clip")
-    return spoil(chosen, (indices >= 0).all())
+    return nan_unless(chosen, (indices >= 0).all())
 
 
 @entry_point
@@ -201,7 +201,8 @@ def randint(
 ) -> Array:
     """Integers from ``minval`` up to but not including ``maxval``, all equally likely.
 
-    As in JAX, the range is cut to what ``dtype`` holds, and an empty one gives ``minval``.
+    As in JAX, the range is cut to what ``dtype`` holds, and an empty one gives ``minval``. The
+    chances of two values differ by one part in 2^32 at most.
 
     >>> sorted(set(js.random.randint(key, (100,), 1, 4).tolist()))
     [1, 2, 3]

@@ -28,7 +28,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.bits import check_key
 from jaxsim._core.narrowing import check_failures, scaled_weights
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._programs.entry import entry_point
 from jaxsim.random import _counts, _inversion
 from jaxsim.random._draw_reals import METHODS
@@ -201,4 +201,4 @@ def _shape_includes_classes() -> bool:
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def _multinomial(key: Array, n: Array, p: Array, shape: Shape, dtype: np.dtype) -> Array:
     is_valid = COUNT.holds(n) & has_usable_weight(p)
-    return spoil(_counts.multinomial(key, shape, n, p, dtype), is_valid[..., None])
+    return nan_unless(_counts.multinomial(key, shape, n, p, dtype), is_valid[..., None])

@@ -15,7 +15,7 @@ from jaxsim._core.arguments import (
     check_option,
 )
 from jaxsim._core.floats import exp_below_overflow, keep_finite
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._core.uniforms import two_sided_uniform
 from jaxsim._programs.entry import entry_point
 from jaxsim.random import _inversion
@@ -176,4 +176,4 @@ def _triangular(
 ) -> Array:
     u = two_sided_uniform(key, shape, left.dtype)
     draws = _inversion.triangular_quantile(u, left, mode, right)
-    return spoil(draws, (left <= mode) & (mode <= right))
+    return nan_unless(draws, (left <= mode) & (mode <= right))

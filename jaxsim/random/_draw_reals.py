@@ -25,7 +25,7 @@ from jaxsim._core.arguments import (
     working_dtype,
 )
 from jaxsim._core.floats import keep_between, keep_positive, nudge
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._programs.entry import entry_point
 from jaxsim.random import _gamma, _inversion
 from jaxsim.random._request import (
@@ -69,7 +69,7 @@ def _uniform(key: Array, shape: Shape, low: Array, high: Array, dtype: np.dtype)
     draws = _inversion.uniform_between(key, shape, low, high)
     if dtype != draws.dtype:
         draws = keep_between(draws.astype(dtype), low, high)
-    return spoil(draws, low <= high)
+    return nan_unless(draws, low <= high)
 
 
 @entry_point
@@ -175,7 +175,7 @@ def truncated_normal(
 
 def _truncated_normal(key: Array, shape: Shape, low: Array, high: Array, dtype: np.dtype) -> Array:
     draws = jnp.where(low == high, low, _inversion.truncated_normal(key, shape, low, high))
-    return spoil(keep_between(draws.astype(dtype), low, high), low <= high)
+    return nan_unless(keep_between(draws.astype(dtype), low, high), low <= high)
 
 
 @entry_point

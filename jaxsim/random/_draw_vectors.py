@@ -26,7 +26,7 @@ from jaxsim._core.arguments import (
 )
 from jaxsim._core.bits import check_key
 from jaxsim._core.covariance import Factored, apply, check_square, checked_factor
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 from jaxsim._programs.entry import entry_point
 from jaxsim.random import _gamma
 from jaxsim.random._inversion import standard_normal
@@ -60,7 +60,7 @@ def dirichlet(
 def _dirichlet(key: Array, alpha: Array, shape: Shape, dtype: np.dtype) -> Array:
     is_absent = alpha == 0  # which only a traced alpha can be
     draws = _gamma.dirichlet(key, shape, jnp.where(is_absent, jnp.finfo(alpha.dtype).tiny, alpha))
-    return spoil(
+    return nan_unless(
         jnp.where(is_absent, 0, narrowed(draws, dtype)), has_usable_weight(alpha)[..., None]
     )
 
@@ -90,7 +90,7 @@ def ball(
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def _ball(key: Array, p: Array, shape: Shape, dtype: np.dtype) -> Array:
-    return spoil(narrowed(_gamma.ball(key, shape, p), dtype), p > 0)
+    return nan_unless(narrowed(_gamma.ball(key, shape, p), dtype), p > 0)
 
 
 @entry_point
@@ -135,4 +135,4 @@ def _multivariate_normal(
 ) -> Array:
     noise = standard_normal(key, shape + mean.shape[-1:], jnp.promote_types(mean.dtype, dtype))
     is_valid = cov.is_valid & REAL.holds(mean).all(axis=-1)
-    return spoil((mean + apply(cov.root, noise)).astype(dtype), is_valid[..., None])
+    return nan_unless((mean + apply(cov.root, noise)).astype(dtype), is_valid[..., None])

@@ -24,7 +24,7 @@ from jaxsim._core.special.series import horner, quick_log
 from jaxsim._core.uniforms import signed_uniform, to_uniform, uniform
 from jaxsim.random._inversion import standard_exponential, standard_normal, to_normal
 
-_FEW_CLASSES = 16
+_FEW_CLASSES = 16  # each is unrolled, so more would be slow to compile
 
 
 class GammaDraw(NamedTuple):

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsim._core.arguments import as_count, check_option, default_float, is_traced, require
 from jaxsim._core.bits import check_key, lane_indices, random_block
-from jaxsim._core.status import spoil, warn
+from jaxsim._core.status import nan_unless, warn
 from jaxsim._programs.entry import entry_points
 from jaxsim.random._box_muller import NEARLY_ZERO
 from jaxsim.random._modular import (
@@ -92,7 +92,8 @@ class LCG(eqx.Module):
         """A classic parameter set.
 
         The names are ``"ansi_c"``, ``"borland"``, ``"minstd_rand"``, ``"minstd_rand0"``,
-        ``"msvc"``, ``"numerical_recipes"``, ``"randu"`` and ``"vax"``.
+        ``"msvc"``, ``"numerical_recipes"``, ``"randu"`` and ``"vax"``. Printing one shows its
+        parameters.
 
         >>> js.LCG.named("randu")
         LCG(multiplier=65539, increment=0, modulus=2147483648)
@@ -250,7 +251,7 @@ def _jump(lcg: LCG, state: Array, is_valid: Array, digits: Array) -> Array:
     modulus = Modulus.above(lcg._largest)
     state = modulus.affine(jnp.minimum(lcg._largest, 1), state, jnp.uint32(0))
     state = modulus.iterate(lcg._multiplier, state, lcg._increment, digits)
-    return spoil(state, is_valid & lcg._is_valid)
+    return nan_unless(state, is_valid & lcg._is_valid)
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -266,7 +267,7 @@ def _integers(lcg: LCG, state: Array, is_valid: Array, n: int) -> Array:
     increments = jnp.stack([lcg._increment, zero, lcg._increment])[:, None]
     rows, scales, shifts = modulus.iterate(lcg._multiplier, starts, increments, digits)
     states = modulus.affine(scales, rows[:, None], shifts).ravel()[:n]
-    return spoil(states, is_valid & lcg._is_valid)
+    return nan_unless(states, is_valid & lcg._is_valid)
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -274,4 +275,4 @@ def _uniform(lcg: LCG, state: Array, is_valid: Array, n: int, centered: Array) -
     dtype = default_float()
     x = _integers(lcg, state, is_valid, n).astype(dtype) + jnp.where(centered, 0.5, 0)
     u = jnp.clip(x / (lcg._largest.astype(dtype) + 1), NEARLY_ZERO, 1 - jnp.finfo(dtype).epsneg)
-    return spoil(u, is_valid & lcg._is_valid)
+    return nan_unless(u, is_valid & lcg._is_valid)

@@ -29,7 +29,7 @@ from jaxsim._core.arguments import (
 from jaxsim._core.bits import check_key
 from jaxsim._core.floats import nudge
 from jaxsim._core.parts import in_parts
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 
 Kernel = Callable[..., Array]
 
@@ -100,7 +100,7 @@ def _compiled(kernel: Kernel, domains: tuple[Domain, ...], shape: Shape, dtype: 
     def checked(values: tuple[Array, ...], key: Array, shape: Shape) -> Array:
         checks = [domain.holds(value) for domain, value in zip(domains, values, strict=True)]
         draws = narrowed(kernel(key, shape, *values, dtype), dtype)
-        return spoil(draws, functools.reduce(operator.and_, checks)) if checks else draws
+        return nan_unless(draws, functools.reduce(operator.and_, checks)) if checks else draws
 
     @jax.jit
     def draw(key: Array, *values: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxsim.exact._rejection._accept import NAN_TARGET, rounding
 from jaxsim.exact._rejection._bound import NO_MASS, UNBOUNDED, climb_to_peaks, log_ratio_at
 from jaxsim.exact._rejection._ratio import NOT_COVERED, Ratio
 from jaxsim.exact._rejection._space import flatten, unflatten
-from jaxsim.tuning._objective import INVALID_START, Look, Objective, choose
+from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose
 
 NEVER_BOUNDED = Fault(
     UNBOUNDED.name,
@@ -28,8 +28,8 @@ NEVER_BOUNDED = Fault(
     "has one, or start where js.find_bound succeeds",
 )
 
-_PEAKS = 8
-_POLISHING_ROUNDS = 5
+_PEAKS = 8  # one for each start of the climb
+_POLISHING_ROUNDS = 5  # secant steps, which take half of the digits to all of them
 # Widened much further, a proposal would hide its light tails beyond the reach of the search.
 _MOST_WIDENING = 1e7
 
@@ -59,7 +59,9 @@ class BoundObjective(Objective):
         points, zero = jnp.zeros((count, self.size), self.dtype), jnp.zeros((), self.dtype)
         return Cuts(points, jnp.zeros(count, bool), zero, jnp.zeros_like(points[0]))
 
-    def look(self, key: Array, params: Any, evidence: Cuts, least: Array, progress: Array) -> Look:
+    def evaluate(
+        self, key: Array, params: Any, evidence: Cuts, least: Array, progress: Array
+    ) -> Evaluation:
         ratio = self._ratio(params)
         peaks, found = climb_to_peaks(ratio)
         occurred = {fault: found == fault.name for fault in self.faults}
@@ -86,21 +88,23 @@ class BoundObjective(Objective):
         has_run_off = (abs(jnp.log(spread / evidence.first_spread)) > np.log(_MOST_WIDENING)).any()
         is_fatal = is_lost & (least == jnp.inf) & (progress > 0) & has_run_off
         seen = jnp.where(is_lost, witness, tops), spread
-        return Look(heights.max() + peaks.margin, noise, status, is_lost, is_fatal, draws, seen)
+        return Evaluation(
+            heights.max() + peaks.margin, noise, status, is_lost, is_fatal, draws, seen
+        )
 
-    def learn(self, evidence: Cuts, look: Look, is_kept: Array, is_first: Array) -> Cuts:
-        (new, spread), (own, others) = look.evidence, jnp.split(evidence.points, [_PEAKS])
+    def learn(self, evidence: Cuts, evaluated: Evaluation, is_kept: Array, is_first: Array) -> Cuts:
+        (new, spread), (own, others) = evaluated.evidence, jnp.split(evidence.points, [_PEAKS])
         count = len(others)
         _, survivors = lax.top_k(
             evidence.is_active[_PEAKS:] - np.arange(count, dtype=np.float32) / count, count - _PEAKS
         )
-        displaced = jnp.where(is_kept | ~(look.status.ok | look.is_lost), own, new)
+        displaced = jnp.where(is_kept | ~(evaluated.status.ok | evaluated.is_lost), own, new)
         points = jnp.concatenate([jnp.where(is_kept, new, own), displaced, others[survivors]])
-        starts_afresh = is_first | (is_kept & look.is_lost)
+        starts_afresh = is_first | (is_kept & evaluated.is_lost)
         return Cuts(
             jnp.where(starts_afresh, new[np.arange(len(points)) % _PEAKS], points),
             jnp.zeros_like(evidence.is_active),
-            choose(is_kept & look.status.ok, look.noise, evidence.noise),
+            choose(is_kept & evaluated.status.ok, evaluated.noise, evidence.noise),
             choose(is_first, spread, evidence.first_spread),
         )
 

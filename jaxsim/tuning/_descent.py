@@ -42,17 +42,19 @@ def descend(
     """The tuned parameters, their loss, the loss at each step, the steps taken, and the status."""
     needs_watching = may_move(objective, init)
 
-    # The first look is inside the loop too, so that it is compiled only once.
+    # The first evaluation is inside the loop too, so that it is compiled only once.
     def advance(now: Descent) -> Descent:
         is_first, progress = now.step == 0, (now.step / steps).astype(objective.dtype)
-        look = objective.look(fold_in(key, now.step), now.trial, now.evidence, now.least, progress)
-        loss = jnp.where(look.status.ok, look.loss, jnp.inf).astype(objective.dtype)
-        first_draws = choose(is_first, look.draws, now.first_draws)
+        evaluated = objective.evaluate(
+            fold_in(key, now.step), now.trial, now.evidence, now.least, progress
+        )
+        loss = jnp.where(evaluated.status.ok, evaluated.loss, jnp.inf).astype(objective.dtype)
+        first_draws = choose(is_first, evaluated.draws, now.first_draws)
 
         # Where the loss is exact, parameters that have one are never given up for others without.
-        is_least = look.status.ok & (loss <= now.least + look.noise)
-        is_kept = is_least if stepper.is_monotone else look.status.ok
-        is_kept |= look.is_lost & (objective.is_random | (now.least == jnp.inf))
+        is_least = evaluated.status.ok & (loss <= now.least + evaluated.noise)
+        is_kept = is_least if stepper.is_monotone else evaluated.status.ok
+        is_kept |= evaluated.is_lost & (objective.is_random | (now.least == jnp.inf))
         if needs_watching:
             is_kept &= is_first | ~cuts_target(objective, now.trial, init, first_draws)
         is_least &= is_kept
@@ -64,12 +66,12 @@ def descend(
         step = stepper.step(
             objective,
             params,
-            objective.learn(now.evidence, look, is_kept, is_first),
+            objective.learn(now.evidence, evaluated, is_kept, is_first),
             now.stepper_state,
-            Outcome(look, is_kept, after == jnp.inf, gain, progress),
+            Outcome(evaluated, is_kept, after == jnp.inf, gain, progress),
         )
 
-        has_failed = look.is_fatal | (is_first & ~is_kept)
+        has_failed = evaluated.is_fatal | (is_first & ~is_kept)
         is_nan = ~has_failed & ~jnp.isfinite(ravel_pytree(step.change)[0]).all()
         is_news = has_failed | is_least | (is_kept & (now.least == jnp.inf))
         return Descent(
@@ -80,7 +82,7 @@ def descend(
             choose(is_least, params, now.answer),
             choose(is_least, loss, now.loss),
             jnp.where(is_least, jnp.minimum(loss, now.least), now.least),
-            choose(is_news, look.status, now.status),
+            choose(is_news, evaluated.status, now.status),
             is_nan,
             has_failed | is_nan | step.is_settled,
             step.evidence,

@@ -21,7 +21,7 @@ INVALID_START = Fault(
 )
 
 
-class Look(NamedTuple):
+class Evaluation(NamedTuple):
     """What an objective sees at one value of the parameters."""
 
     loss: Array
@@ -34,9 +34,9 @@ class Look(NamedTuple):
 
 
 class Objective(eqx.Module):
-    """A loss that is costly or random to look at, with a cheap model of it nearby.
+    """A loss that is costly or random to evaluate, with a cheap model of it nearby.
 
-    A look gathers evidence: points at which the model then evaluates the family.
+    A evaluated gathers evidence: points at which the model then evaluates the family.
     """
 
     family: Staged
@@ -48,15 +48,17 @@ class Objective(eqx.Module):
 
     @abc.abstractmethod
     def blank(self, params: Any) -> Any:
-        """The evidence before the first look."""
+        """The evidence before the first evaluation."""
 
     @abc.abstractmethod
-    def look(self, key: Array, params: Any, evidence: Any, least: Array, progress: Array) -> Look:
+    def evaluate(
+        self, key: Array, params: Any, evidence: Any, least: Array, progress: Array
+    ) -> Evaluation:
         """``least`` is the lowest loss so far, and ``progress`` the share of the steps taken."""
 
     @abc.abstractmethod
-    def learn(self, evidence: Any, look: Look, is_kept: Array, is_first: Array) -> Any:
-        """The evidence after a look at parameters that were kept, or else taken back."""
+    def learn(self, evidence: Any, evaluated: Evaluation, is_kept: Array, is_first: Array) -> Any:
+        """The evidence after an evaluation of parameters that were kept, or else taken back."""
 
     @abc.abstractmethod
     def model(self, params: Any, evidence: Any) -> Array:

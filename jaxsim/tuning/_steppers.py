@@ -13,7 +13,7 @@ from jaxsim._core.settings import under_our_settings
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.tuning._bound import BoundObjective, Cuts
 from jaxsim.tuning._metric import Metric, length_of
-from jaxsim.tuning._objective import Look, Objective, choose
+from jaxsim.tuning._objective import Evaluation, Objective, choose
 
 _EXCHANGES = 200
 
@@ -21,7 +21,7 @@ _EXCHANGES = 200
 class Outcome(NamedTuple):
     """What came of the last step."""
 
-    look: Look
+    evaluated: Evaluation
     is_kept: Array
     is_lost: Array  # the parameters now held have no loss
     gain: Array  # the fall in the loss
@@ -54,7 +54,7 @@ def _caution_after(caution: Array, last: Outcome) -> Array:
 
 
 def _metric_after(metric: Metric, objective: Objective, params: Any, last: Outcome) -> Metric:
-    return choose(last.is_kept, metric.at(objective, params, last.look.draws), metric)
+    return choose(last.is_kept, metric.at(objective, params, last.evaluated.draws), metric)
 
 
 class NaturalGradient(Stepper):
@@ -159,7 +159,7 @@ def _blend(gaps: Array, slopes: Array, rate: Array) -> Array:
     def is_cut(index: Array) -> Array:
         return (jnp.arange(len(gaps)) == index).astype(gaps.dtype)
 
-    # Stopping at the cap only gives a poorer step, which the next look judges like any other.
+    # Stopping at the cap only gives a poorer step, which the next evaluation judges like any other.
     first = 0, is_cut(top), jnp.array(True)
     return lax.while_loop(lambda state: state[2] & (state[0] < _EXCHANGES), exchange, first)[1]
 
@@ -209,6 +209,8 @@ class Optax(Stepper):
         change, inner = choose(last.is_kept, proposed, (change, inner))
         caution = _caution_after(caution, last)
         # At a constant rate, the steps would cross a ridge of equal peaks for ever.
-        calm = jnp.where((last.progress > 0.75) & (last.gain < -last.look.noise), 0.8 * calm, calm)
+        calm = jnp.where(
+            (last.progress > 0.75) & (last.gain < -last.evaluated.noise), 0.8 * calm, calm
+        )
         taken = jax.tree.map(lambda leaf: caution * calm * leaf, change)
         return Step(taken, (inner, change, caution, calm), evidence)

@@ -19,7 +19,7 @@ from jaxsim._core.arguments import (
     is_traced,
 )
 from jaxsim._core.bits import check_key
-from jaxsim._core.status import Result, Status, spoil
+from jaxsim._core.status import Result, Status, nan_unless
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
@@ -41,7 +41,7 @@ OBJECTIVES = ("bound", "ess", "kl", "variance")
 
 # The default optimisers factor a matrix with a row for each parameter.
 _MOST_NATURAL_PARAMETERS = 256
-_FEWEST_EFFECTIVE_DRAWS = 10
+_FEWEST_EFFECTIVE_DRAWS = 10  # a gradient from fewer is uncertain by over a third
 
 
 @entry_points
@@ -210,6 +210,6 @@ def _stepper(optimizer: Any, objective: Objective, params: Any, steps: int) -> S
 def _tune(key: Array, objective: Objective, stepper: Stepper, init: Any, steps: int) -> Tuned:
     objective, stepper, init = lax.stop_gradient((objective, stepper, init))
     params, loss, losses, n_steps, status = descend(key, objective, stepper, init, steps)
-    params, loss, losses = spoil((params, loss, losses), status.ok)
+    params, loss, losses = nan_unless((params, loss, losses), status.ok)
     n_weights = objective.n if objective.is_random else None
     return Tuned(params, objective.family(params), loss, losses, n_steps, status, n_weights)

@@ -18,7 +18,7 @@ from jaxsim._core.status import Fault
 from jaxsim._programs.staging import Staged
 from jaxsim.exact._rejection._accept import NAN_TARGET
 from jaxsim.exact._rejection._space import flatten
-from jaxsim.tuning._objective import INVALID_START, Look, Objective, choose
+from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose
 from jaxsim.tuning._support import ends_move
 
 BAD_WEIGHT = Fault(
@@ -32,6 +32,7 @@ NO_WEIGHT = Fault(
     "to where it is not zero, or raise n or steps",
 )
 
+# Powers that may flatten the weights, from 1 down to the precision of float32.
 _EXPONENTS = 0.5 ** np.arange(0, 24, 0.5)
 _TEMPERED_SHARE = 1 / 16  # of the draws, which the shares must be worth in the first half
 
@@ -68,23 +69,23 @@ class WeightObjective(Objective):
         points = self.blank_points(self.n)
         return Weighted(points, zeros, zeros, zeros[0], jnp.array(False), jnp.int32(0))
 
-    def look(
+    def evaluate(
         self, key: Array, params: Any, evidence: Weighted, least: Array, progress: Array
-    ) -> Look:
+    ) -> Evaluation:
         proposal = self.family(params)
         draws = proposal.sample(key, self.n)
-        # While nothing has weight, every second look scouts with draws spread ever more widely.
-        is_scouting = evidence.misses % 2 == 1
-        points = choose(is_scouting, _stretched(draws, 2 << (evidence.misses // 2 % 16)), draws)
+        # While nothing has weight, every second evaluation tries draws spread ever more widely.
+        is_searching = evidence.misses % 2 == 1
+        points = choose(is_searching, _stretched(draws, 2 << (evidence.misses // 2 % 16)), draws)
         log_target, log_mass = jax.vmap(self._logs)(points)
         log_proposal = jax.vmap(self.log_proposal, (None, 0))(params, points).astype(self.dtype)
 
         is_drawn = jnp.isfinite(log_proposal)
-        is_bad = is_drawn & ~(log_mass < jnp.inf) & ~is_scouting
+        is_bad = is_drawn & ~(log_mass < jnp.inf) & ~is_searching
         is_hit = is_drawn & jnp.isfinite(log_mass)
         log_weights = jnp.where(is_hit, log_mass - log_proposal, -jnp.inf)
         log_weights -= jnp.where(is_hit.any(), log_weights.max(), 0)
-        is_valid, is_lost = proposal._is_valid().all(), is_scouting | ~is_hit.any()
+        is_valid, is_lost = proposal._is_valid().all(), is_searching | ~is_hit.any()
         status = self.verdict(
             {
                 INVALID_START: ~is_valid,
@@ -96,7 +97,7 @@ class WeightObjective(Objective):
         )
 
         log_shares = log_weights * (2 if self.is_squared else 1)
-        exponent = jnp.where(is_scouting, 0, jnp.where(progress < 0.5, _tempering(log_shares), 1))
+        exponent = jnp.where(is_searching, 0, jnp.where(progress < 0.5, _tempering(log_shares), 1))
         shares = jnp.where(is_hit, jnp.exp(exponent * log_shares), 0)
         loss, stand_in = self._loss(log_weights), is_drawn.argmax()
         seen = Weighted(
@@ -110,7 +111,7 @@ class WeightObjective(Objective):
             jnp.where(is_hit.any(), 0, evidence.misses + 1),
         )
         noise = jnp.array(jnp.inf, self.dtype)  # a low estimate is often a bad proposal's luck
-        return Look(loss, noise, status, is_lost & is_valid, is_bad.any(), draws, seen)
+        return Evaluation(loss, noise, status, is_lost & is_valid, is_bad.any(), draws, seen)
 
     def _loss(self, log_weights: Array) -> Array:
         weights = jnp.exp(log_weights)
@@ -119,8 +120,10 @@ class WeightObjective(Objective):
             return jnp.log((weights**2).mean()) - 2 * log_mean
         return jnp.where(weights > 0, weights * log_weights, 0).sum() / weights.sum() - log_mean
 
-    def learn(self, evidence: Weighted, look: Look, is_kept: Array, is_first: Array) -> Weighted:
-        return choose(is_kept, look.evidence, evidence)
+    def learn(
+        self, evidence: Weighted, evaluated: Evaluation, is_kept: Array, is_first: Array
+    ) -> Weighted:
+        return choose(is_kept, evaluated.evidence, evidence)
 
     def model(self, params: Any, evidence: Weighted) -> Array:
         shares = evidence.shares

@@ -51,7 +51,7 @@ _FLOAT64_FIT = (
 )
 # fmt: on
 _LARGEST_FITTED_W = 6.7**2
-_MANY = 1024
+_MANY = 1024  # values, which repay the kernels of a branch
 
 
 def _fitted_ratio(w: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxsim._programs.staging import Staged, combine
 from jaxsim.exact._boxes._envelope import Planes
 
 _POINTS = 2**16  # in a round
+# The cap bounds the time. Below the least acceptance, a draw costs a hundred evaluations.
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 32
 # The standard error of the log mass, if the points were independent. Being even, they do better.
 _AIM = 0.002

@@ -15,15 +15,15 @@ from jaxsim._core.bits import fold_in, lane_indices, random_block
 from jaxsim._core.constraints import Bounds
 from jaxsim._core.fusion import unfused
 from jaxsim._core.host import frozen, host_or_jit, is_on_host, namespace
-from jaxsim._core.status import Result, SamplingError, Status, spoil
+from jaxsim._core.status import Result, SamplingError, Status, nan_unless
 from jaxsim._core.uniforms import uniform
 from jaxsim._core.vectors import count_below, take
 from jaxsim._programs.evaluation import is_opaque
 from jaxsim._programs.jumps import ANY_MOVING_JUMP, refusing
 from jaxsim._programs.staging import Staged, combine
 from jaxsim._programs.taylor import by_the_book
+from jaxsim.distributions._checksum import Checksummed, checksum_of, trusted, unless_changed
 from jaxsim.distributions._mistakes import check_is_log, check_underflow
-from jaxsim.distributions._seal import Sealed, seal, trusted, unless_changed
 from jaxsim.distributions._targets import Pointwise, as_log_density
 from jaxsim.exact._boxes._envelope import Planes
 from jaxsim.exact._boxes._faults import judge
@@ -34,7 +34,7 @@ from jaxsim.exact._inversion._law import refuse_batch
 from jaxsim.exact._rejection._accept import block_size, gather, refuse_gradient
 
 
-class BoxLaw(Pointwise, Result, Sealed):
+class BoxLaw(Pointwise, Result, Checksummed):
     """The distribution that ``from_density`` returns for a box."""
 
     status: Status
@@ -51,7 +51,7 @@ class BoxLaw(Pointwise, Result, Sealed):
     _log_bounds: Array
     _moments: Array
     _layout: Layout = eqx.field(static=True)
-    _seal: Any = eqx.field(default=None, kw_only=True)
+    _checksum: Any = eqx.field(default=None, kw_only=True)
 
     @property
     def certified(self) -> Array:
@@ -61,25 +61,25 @@ class BoxLaw(Pointwise, Result, Sealed):
     @property
     def log_normalizer(self) -> Array:
         """The log of the target's integral over the box, within 0.01."""
-        return spoil(self._offset + self._log_mass, self.ok)
+        return nan_unless(self._offset + self._log_mass, self.ok)
 
     @property
     def log_normalizer_bounds(self) -> tuple[Array, Array]:
         """``(bottom, top)``, between which it lies for certain."""
-        bottom, top = spoil(self._log_bounds, self.ok)
+        bottom, top = nan_unless(self._log_bounds, self.ok)
         return bottom, top
 
     @property
     @unless_changed
     def mean(self) -> Any:
         """The mean, within about 0.01 standard deviations."""
-        return self._layout.point(spoil(self._moments[..., 0, :], self.ok[..., None]))
+        return self._layout.point(nan_unless(self._moments[..., 0, :], self.ok[..., None]))
 
     @property
     @unless_changed
     def variance(self) -> Any:
         """The variance of each coordinate, within about 1 % unless a faint, far mode makes it."""
-        return self._layout.point(spoil(self._moments[..., 1, :], self.ok[..., None]))
+        return self._layout.point(nan_unless(self._moments[..., 1, :], self.ok[..., None]))
 
     @property
     def support(self) -> Any:
@@ -112,7 +112,7 @@ class BoxLaw(Pointwise, Result, Sealed):
     def _log_mass(self) -> Array:
         return self._log_upper + jnp.log(self.acceptance_rate)
 
-    def _under_seal(self) -> Any:
+    def _checked_leaves(self) -> Any:
         return self._target, self._low, self._high, self._offset, self.acceptance_rate
 
     def _support(self) -> tuple[Any, Any]:
@@ -131,7 +131,7 @@ class BoxLaw(Pointwise, Result, Sealed):
         is_inside = (self._low <= x) & (x <= self._high)
         inner = jnp.where(is_inside & (low <= x) & (x <= high), x, frozen(jnp.clip(x, low, high)))
         log_prob = (self._target(inner) - self._offset) - self._log_mass
-        return spoil(jnp.where(is_inside.all(), log_prob, -jnp.inf), ~jnp.isnan(x).any())
+        return nan_unless(jnp.where(is_inside.all(), log_prob, -jnp.inf), ~jnp.isnan(x).any())
 
     def _sample(self, key: Array, shape: Shape) -> Any:
         target, planes = refuse_gradient((self._target, self._planes), _NO_PATH)
@@ -153,7 +153,7 @@ class BoxLaw(Pointwise, Result, Sealed):
 
         options: Any = {"n": n, "block": block, "width": target.width, "dtype": dtype}
         tally, status = gather(propose, ~self.ok, lambda x: x, max_proposals=None, **options)
-        draws = spoil(tally.run.samples, status.ok & ~tally.run.carry)
+        draws = nan_unless(tally.run.samples, status.ok & ~tally.run.carry)
         return self._layout.point(draws.reshape(*shape, size))
 
     def _check_draws(self, draws: Any) -> None:
@@ -203,7 +203,7 @@ def from_density_in_box(target: Any, support: Any, max_boxes: int | None) -> Box
         refuse_gradient((low, high), _MOVING_EDGE) if is_traced((low, high)) else (low, high)
     )
     law = _set_up(log_density, low, high, capacity=capacity, layout=layout)
-    return trusted(dataclasses.replace(law, _seal=seal(law))).check()
+    return trusted(dataclasses.replace(law, _checksum=checksum_of(law))).check()
 
 
 @host_or_jit("capacity", "layout")

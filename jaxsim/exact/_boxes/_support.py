@@ -11,7 +11,7 @@ from jax import Array
 from jaxsim._core.arguments import as_interval, as_numbers, default_float, is_traced, require
 from jaxsim._core.host import namespace
 
-MOST_COORDINATES = 5
+MOST_COORDINATES = 5  # the boxes needed grow geometrically with the dimension
 OTHER_METHODS = "use js.mcmc or js.smc"
 
 
@@ -79,7 +79,7 @@ def inner_box(low: Array, high: Array) -> tuple[Array, Array]:
     A side at 0 moves in far enough that the square of the distance does not underflow.
     """
     xp, info = namespace(low), np.finfo(low.dtype)
-    grain = xp.clip((high / 2 - low / 2) * info.eps**2, info.tiny, info.tiny**0.45)
-    return xp.maximum(xp.nextafter(low, high), low + grain), xp.minimum(
-        xp.nextafter(high, low), high - grain
+    min_spacing = xp.clip((high / 2 - low / 2) * info.eps**2, info.tiny, info.tiny**0.45)
+    return xp.maximum(xp.nextafter(low, high), low + min_spacing), xp.minimum(
+        xp.nextafter(high, low), high - min_spacing
     )

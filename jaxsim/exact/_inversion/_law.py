@@ -14,16 +14,16 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import Shape, is_traced
 from jaxsim._core.floats import keep_between, safe_log
 from jaxsim._core.fusion import unfused
-from jaxsim._core.status import Result, Status, spoil
+from jaxsim._core.status import Result, Status, nan_unless
 from jaxsim._core.uniforms import two_sided_uniform
 from jaxsim._programs.evaluation import evaluate
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._checksum import Checksummed, checksum_of, trusted, unless_changed
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.distributions._seal import Sealed, seal, trusted, unless_changed
 from jaxsim.exact._inversion._table import Table
 
-_DOUBTFUL_U_ERROR = 0.05
+_DOUBTFUL_U_ERROR = 0.05  # it could move the end of a 90 % interval to the edge of the law
 
 
 def refuse_batch(status: Status) -> Shape:
@@ -36,7 +36,7 @@ def refuse_batch(status: Status) -> Shape:
     return ()
 
 
-class Inverted(ScalarDistribution, Result, Sealed):
+class Inverted(ScalarDistribution, Result, Checksummed):
     """One law, whose set-up may have failed. ``jax.vmap`` makes many."""
 
     status: Status
@@ -46,21 +46,21 @@ class Inverted(ScalarDistribution, Result, Sealed):
     # The log normaliser in two parts, since a large offset would swallow the digits of the rest.
     _offset: Array
     _log_mass: Array
-    _seal: Any = eqx.field(default=None, kw_only=True)
+    _checksum: Any = eqx.field(default=None, kw_only=True)
 
-    def _under_seal(self) -> Any:
+    def _checked_leaves(self) -> Any:
         """All but the target, which draws do without."""
         names = (field.name for field in dataclasses.fields(self))
-        return {x: getattr(self, x) for x in names if x not in ("_seal", "_target", "status")}
+        return {x: getattr(self, x) for x in names if x not in ("_checksum", "_target", "status")}
 
     def _finished(self) -> Self:
         """The law as a public function returns it."""
-        return trusted(dataclasses.replace(self, _seal=seal(self))).check()
+        return trusted(dataclasses.replace(self, _checksum=checksum_of(self))).check()
 
     @property
     def log_normalizer(self) -> Array:
         """The log of the total mass of what was given; 0 for a CDF or a quantile function."""
-        return spoil(self._offset + self._log_mass, self.ok)
+        return nan_unless(self._offset + self._log_mass, self.ok)
 
     @property
     def batch_shape(self) -> Shape:
@@ -126,7 +126,7 @@ class Searched(Inverted):
     def sample(self, key: Array, shape: int | Shape = ()) -> Any:
         """Independent draws, of this shape."""
         # Draws come from a table, so without the target all formulas share their compiled code.
-        bare = dataclasses.replace(self, _target=None, _seal=None)  # type: ignore[arg-type]
+        bare = dataclasses.replace(self, _target=None, _checksum=None)  # type: ignore[arg-type]
         return Distribution.sample(bare, key, shape)
 
     def _log_prob(self, x: Array) -> Array:

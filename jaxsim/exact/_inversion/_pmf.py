@@ -38,9 +38,9 @@ from jaxsim.exact._search._refine import default_capacity, search
 from jaxsim.exact._search._support import as_support
 from jaxsim.random._alias import alias_draws, alias_table
 
-_DEFAULT_STATES = 2**16
-_MAX_STATES = 2**25
-_FEW_DRAWS = 2**12
+_DEFAULT_STATES = 2**16  # 256 kB of masses
+_MAX_STATES = 2**25  # float32 holds the integers to 2^24 on either side
+_FEW_DRAWS = 2**12  # below this, an alias table costs more than it saves
 
 NO_STATES = Fault(
     "empty_support", "support must hold a whole number, got ({low}, {high})", ValueError

@@ -17,12 +17,12 @@ from jaxsim._core.host import frozen, namespace
 from jaxsim._core.vectors import advance, count_below, moving, running_sum, shifted, tail_sums, take
 from jaxsim.exact._search._polynomials import polynomial
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 12  # from a start that is nearly right, each doubles the digits
 
 # The guide has 2^7 buckets for each power of two in the tail probability.
 _GUIDE_BITS = 7
 _GUIDE_OCTAVES = 65
-_FEW_DRAWS = 2**14
+_FEW_DRAWS = 2**14  # about the size of the guide, which fewer would not repay
 
 
 class Table(eqx.Module):

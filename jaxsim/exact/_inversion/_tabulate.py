@@ -14,7 +14,7 @@ from jaxsim._core.settings import under_our_settings
 from jaxsim._core.vectors import moving, take
 from jaxsim._programs.evaluation import evaluate
 from jaxsim._programs.staging import Staged
-from jaxsim.exact._inversion._motion import edge_motion
+from jaxsim.exact._inversion._moving_edges import edge_displacement
 from jaxsim.exact._inversion._table import Table, is_past_median
 from jaxsim.exact._search._cells import Cells
 from jaxsim.exact._search._line import Line
@@ -31,8 +31,8 @@ def tabulate(target: Staged, low: Array, high: Array, cells: Cells, shares: Arra
 
 
 def _unpack(found: tuple[Any, ...]) -> tuple[Cells, Array]:
-    records, (low, high, grain), shares = found
-    return Cells(records, Line(low, high, grain, is_lattice=False)), shares
+    records, (low, high, min_spacing), shares = found
+    return Cells(records, Line(low, high, min_spacing, is_lattice=False)), shares
 
 
 @jax.custom_jvp
@@ -55,7 +55,7 @@ def _moving_table(
     cells: Cells, shares: Array, target: Staged, low: Array, high: Array
 ) -> Tabulation:
     """The same table, from nodes and edges that move with the parameters."""
-    motion = edge_motion(target, cells, low, high)
+    motion = edge_displacement(target, cells, low, high)
     x, is_sound = cells.spans.nodes(), (shares > 0) & (cells.heights > -np.inf)
     x_motion = motion[:-1] + jnp.diff(motion) * rule(x.dtype).nodes
     # Where there is no density its derivative may be NaN, so a sound point stands in.

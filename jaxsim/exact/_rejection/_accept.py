@@ -15,7 +15,7 @@ from jaxsim._core.arguments import default_int, is_traced
 from jaxsim._core.estimate import Estimate
 from jaxsim._core.host import namespace
 from jaxsim._core.loop import Collected, collect
-from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._core.status import Fault, Result, Status, nan_unless
 from jaxsim._programs.entry import entry_points
 
 NAN_TARGET = Fault(
@@ -41,7 +41,7 @@ TOO_FEW_ACCEPTED = Fault(
 
 # Without ``max_proposals``, a run goes on while it averages no more than this for each draw.
 _PROPOSALS_PER_DRAW = 50_000
-_MAX_BLOCKS = 2**31 - 1
+_MAX_BLOCKS = 2**31 - 1  # they are counted in int32
 
 
 @entry_points
@@ -119,7 +119,7 @@ class Tally(NamedTuple):
         """``units * unit + rest`` as an integer, or -1."""
         units, rest = units.astype(default_int()), jnp.asarray(rest, default_int())
         fits = units < (np.iinfo(default_int()).max - rest) // unit
-        return spoil(units * unit + rest, fits)
+        return nan_unless(units * unit + rest, fits)
 
 
 def gather(
@@ -163,9 +163,11 @@ def finish(
     """The result of a run whose proposals were uniform under an envelope of this area."""
     run = tally.run
     rate = run.kept / tally.proposed
-    value, error = spoil((log_area + jnp.log(rate), jnp.sqrt((1 - rate) / run.kept)), status.ok)
+    value, error = nan_unless(
+        (log_area + jnp.log(rate), jnp.sqrt((1 - rate) / run.kept)), status.ok
+    )
     return RejectionSamples(
-        spoil(run.samples, status.ok),
+        nan_unless(run.samples, status.ok),
         rate,
         tally.as_integer(run.blocks, tally.block, run.rest),
         evaluations,

@@ -37,8 +37,8 @@ from jaxsim.exact._rejection._accept import (
     rounding,
 )
 from jaxsim.exact._rejection._hull import Hull, Nodes
-from jaxsim.exact._rejection._outline import Outline, outline
-from jaxsim.exact._rejection._verdicts import Verdict, as_cap, gather_on_line, judge
+from jaxsim.exact._rejection._line_loop import WorstProposal, as_cap, gather_on_line, judge
+from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
 from jaxsim.exact._search._mass import Mass
 from jaxsim.exact._search._support import as_density_on_line
 from jaxsim.random._alias import alias_table
@@ -94,8 +94,8 @@ def adaptive_rejection(
 
 
 @host_or_jit("per_side")
-def _adapt(target: Staged, low: Array, high: Array, per_side: int) -> tuple[Outline, Hull]:
-    shape, mass = outline(target, low, high, NOT_LOG_CONCAVE)
+def _adapt(target: Staged, low: Array, high: Array, per_side: int) -> tuple[ModeAndExtent, Hull]:
+    shape, mass = find_mode(target, low, high, NOT_LOG_CONCAVE)
     xp = namespace(low)
 
     def nodes_at(x: Array) -> Nodes:
@@ -115,14 +115,14 @@ def _adapt(target: Staged, low: Array, high: Array, per_side: int) -> tuple[Outl
     return shape._replace(status=status), Hull.over(nodes, shape.extent)
 
 
-def _slack(shape: Outline, height: Array) -> Array:
+def _slack(shape: ModeAndExtent, height: Array) -> Array:
     """As in log(1 - p), a density may be rounded relative to its peak, not to its own size."""
     xp = namespace(height)
     absolute = xp.minimum(shape.allowance(0 * shape.noise), 2**-10) * xp.exp(abs(height))
     return shape.allowance(height) + xp.minimum(absolute, 1 + abs(height) / 8)
 
 
-def _first_points(shape: Outline, mass: Mass, per_side: int) -> Array:
+def _first_points(shape: ModeAndExtent, mass: Mass, per_side: int) -> Array:
     """Points that are dense where the log density is within 1 of its top, and thin out beyond."""
     xp, cells, sides = namespace(shape.mode), mass.cells, np.array([[-1], [1]], shape.mode.dtype)
     offsets = sides * (xp.clip(cells.spans.nodes(), *shape.extent).ravel() - shape.mode)
@@ -138,7 +138,7 @@ def _first_points(shape: Outline, mass: Mass, per_side: int) -> Array:
     return xp.sort(x)  # rounding must not put them out of order
 
 
-def _check_cells(shape: Outline, mass: Mass) -> Status:
+def _check_cells(shape: ModeAndExtent, mass: Mass) -> Status:
     """Chords from the mode must steepen outward. This shows modes that no proposal would reach."""
     xp, cells = namespace(shape.mode), mass.cells
     x, fall = cells.spans.nodes().T.ravel(), shape.top - cells.heights.T.ravel()
@@ -155,7 +155,7 @@ def _check_cells(shape: Outline, mass: Mass) -> Status:
     return Status.first({NOT_LOG_CONCAVE: flattens.any()}, point=take(x.ravel(), nearest))
 
 
-def _check_tangents(shape: Outline, nodes: Nodes) -> Status:
+def _check_tangents(shape: ModeAndExtent, nodes: Nodes) -> Status:
     """Each tangent must pass above the nodes beside it."""
     xp = namespace(nodes.x)
     slack = _slack(shape, xp.minimum(nodes.height[:-1], nodes.height[1:]))
@@ -168,13 +168,18 @@ def _check_tangents(shape: Outline, nodes: Nodes) -> Status:
 
 
 class _Progress(NamedTuple):
-    worst: Verdict
+    worst: WorstProposal
     chunks: Array  # on which the target was evaluated
 
 
 @functools.partial(jax.jit, static_argnames="n")
 def _draw(
-    key: Array, target: Staged, shape: Outline, hull: Hull, max_proposals: Array | None, n: int
+    key: Array,
+    target: Staged,
+    shape: ModeAndExtent,
+    hull: Hull,
+    max_proposals: Array | None,
+    n: int,
 ) -> RejectionSamples:
     dtype, table, block = shape.mode.dtype, alias_table(hull.areas), block_size(n, 1)
     block = min(block, 2 ** int(math.log2(max(n // 8, 8))))
@@ -204,7 +209,7 @@ def _draw(
 
     tally, capped = gather_on_line(
         propose,
-        _Progress(Verdict.none(dtype), jnp.zeros((), np.int32)),
+        _Progress(WorstProposal.none(dtype), jnp.zeros((), np.int32)),
         lambda progress: progress.worst.is_fault | ~shape.status.ok,
         target,
         n=n,

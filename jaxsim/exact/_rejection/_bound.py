@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxsim._core.arguments import as_count, is_traced
 from jaxsim._core.host import frozen, host_or_jit, is_eager, namespace
-from jaxsim._core.status import Fault, Result, Status, spoil
+from jaxsim._core.status import Fault, Result, Status, nan_unless
 from jaxsim._core.vectors import moving
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.evaluation import evaluate, is_opaque
-from jaxsim._programs.motion import switch_motion
+from jaxsim._programs.moving_switches import switch_displacement
 from jaxsim.distributions._mistakes import rounding_doubts
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._accept import BOUND_VIOLATED, NAN_TARGET, rounding
@@ -158,7 +158,7 @@ def _as_bound(ratio: Ratio, peaks: Peaks, status: Status) -> Bound:
         log_bound = moving(log_bound, log_ratio_at(ratio, _following_switch(ratio, peak)))
     xp = namespace(peak)
     spacing = xp.maximum(peaks.margin / 4, abs(peaks.height) * np.finfo(peak.dtype).eps)
-    log_bound, argmax = spoil((log_bound, unflatten(peak, ratio.point)), status.ok)
+    log_bound, argmax = nan_unless((log_bound, unflatten(peak, ratio.point)), status.ok)
     return Bound(
         log_bound,
         argmax,
@@ -174,7 +174,7 @@ def _following_switch(ratio: Ratio, peak: Array) -> Array:
         return peak
     info = jnp.finfo(peak.dtype)
     reach = 256 * info.eps * abs(peak[0]) + info.eps
-    return moving(peak, switch_motion(ratio.log_target, peak[0], reach)[None])
+    return moving(peak, switch_displacement(ratio.log_target, peak[0], reach)[None])
 
 
 def verify(ratio: Ratio, log_bound: Array) -> tuple[Status, Any, Array | None]:

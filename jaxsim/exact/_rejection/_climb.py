@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsim.exact._rejection._space import Space
 
+# Budgets, not guarantees: the rounds in all, and those without a gain. More coordinates get more.
 _ROUNDS = 100
 _PATIENCE = 6
 _NEWTON_STEPS = 2.0 ** np.arange(4, -24, -1.0)

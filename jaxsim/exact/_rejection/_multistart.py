@@ -14,12 +14,13 @@ from jaxsim.exact._rejection._climb import CANDIDATES, climb
 from jaxsim.exact._rejection._ratio import Peaks, Ratio
 from jaxsim.exact._rejection._space import Space, bounds_of, flatten, unflatten
 
-MAX_DIMENSION = 512
+MAX_DIMENSION = 512  # the rays and the BFGS matrix grow as its square
+# A budget of time. The draws miss a peak that covers 0.1 % of the proposal once in sixty.
 _DRAWS = 4096
 _STARTS = 8
 _RAY_LENGTH = 80  # in the chart, so a factor of e^80
 _STEPS_PER_UNIT = 2
-_MEMORY = 2**23
+_MEMORY = 2**23  # numbers in one batch: 32 MB in float32
 # A log density of this size is rounded by about 0.1 in float32, and a peak cannot be told there.
 _VAST = 1e6
 

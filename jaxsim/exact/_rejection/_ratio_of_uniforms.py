@@ -13,15 +13,15 @@ from jax.typing import ArrayLike
 from jaxsim._core.arguments import as_count
 from jaxsim._core.bits import check_key, fold_in
 from jaxsim._core.host import host_or_jit
-from jaxsim._core.status import Fault, Status, spoil
+from jaxsim._core.status import Fault, Status, nan_unless
 from jaxsim._core.uniforms import uniform
 from jaxsim._core.vectors import greatest, take
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._accept import RejectionSamples, block_size, finish, refuse_gradient
-from jaxsim.exact._rejection._outline import Outline, outline
-from jaxsim.exact._rejection._verdicts import Verdict, as_cap, gather_on_line, judge
+from jaxsim.exact._rejection._line_loop import WorstProposal, as_cap, gather_on_line, judge
+from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
 from jaxsim.exact._search._cells import NEGLIGIBLE, Cells
 from jaxsim.exact._search._mass import OUT_OF_RANGE
 from jaxsim.exact._search._peak import assured
@@ -94,14 +94,14 @@ def ratio_of_uniforms(
 
 
 class _Box(NamedTuple):
-    shape: Outline
+    shape: ModeAndExtent
     v: Array  # the least and the greatest
     support: Array
 
 
 @host_or_jit()
 def _find_box(target: Staged, low: Array, high: Array) -> _Box:
-    shape, mass = outline(target, low, high, POLE, _box_demand)
+    shape, mass = find_mode(target, low, high, POLE, _box_demand)
     xp, sides = mass.cells.line.xp, np.array([-1, 1], low.dtype)
     _, most, side = _log_v(mass.cells, shape.mode, shape.top)
     v = sides * xp.exp(greatest(xp.where(side & (mass.shares > 0), most, -np.inf)))
@@ -144,7 +144,7 @@ def _draw(
     shape, (v_min, v_max), dtype = box.shape, box.v, box.v.dtype
     mode, (first, last), block = shape.mode, shape.extent, block_size(n, target.width)
 
-    def propose(index: Array, _: Verdict) -> tuple[Array, Array, Verdict]:
+    def propose(index: Array, _: WorstProposal) -> tuple[Array, Array, WorstProposal]:
         u, w = (uniform(fold_in(fold_in(key, index), i), (block,), dtype) for i in (0, 1))
         u = lax.optimization_barrier(u)
         offset = lax.optimization_barrier((v_min + (v_max - v_min) * w) / u)
@@ -158,7 +158,7 @@ def _draw(
 
     tally, capped = gather_on_line(
         propose,
-        Verdict.none(dtype),
+        WorstProposal.none(dtype),
         lambda worst: worst.is_fault | ~shape.status.ok,
         target,
         n=n,
@@ -173,5 +173,5 @@ def _draw(
     result = finish(tally, log_area, evaluations, outcome, shape.certified)
     sizes = {"mode": mode, "log_height": shape.top, "v_min": v_min, "v_max": v_max}
     return RatioOfUniformsSamples(
-        **vars(result), **spoil(sizes, shape.status.ok), _support=box.support
+        **vars(result), **nan_unless(sizes, shape.status.ok), _support=box.support
     )

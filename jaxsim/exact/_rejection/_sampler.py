@@ -23,7 +23,7 @@ from jaxsim._core.arguments import (
 from jaxsim._core.bits import check_key, fold_in
 from jaxsim._core.fusion import unfused
 from jaxsim._core.loop import Collected, append, map_in_blocks
-from jaxsim._core.status import Fault, Result, Status, spoil, warn
+from jaxsim._core.status import Fault, Result, Status, nan_unless, warn
 from jaxsim._core.uniforms import uniform
 from jaxsim._programs.entry import entry_point, entry_points
 from jaxsim._programs.staging import Staged
@@ -52,6 +52,7 @@ INVALID_PROPOSAL = Fault(
 
 # With a squeeze, the target is evaluated on this fraction of a block at a time.
 _CHUNKS = 64
+# A caller's bound is tested on so many draws, spread out by up to this factor.
 _FAR_POINTS, _FARTHEST_STRETCH = 1024, 4096
 
 
@@ -82,7 +83,7 @@ class RejectionTrials(Result):
     @property
     def acceptance_rate(self) -> Array:
         """The fraction of the points that was accepted."""
-        return spoil(self.accepted.mean(axis=-1), self.ok)
+        return nan_unless(self.accepted.mean(axis=-1), self.ok)
 
 
 @entry_point
@@ -314,7 +315,7 @@ def _rejection(
         far_out = _look_far_out(ratio, bound, tally.run, far_points)
         suspect = jax.tree.map(functools.partial(jnp.where, suspect.found), suspect, far_out)
     chunk = max(1, block // _CHUNKS) if squeeze else block
-    evaluations = spoil(tally.as_integer(chunks, chunk, far_points), chunks >= 0)
+    evaluations = nan_unless(tally.as_integer(chunks, chunk, far_points), chunks >= 0)
     outcome = status.then(suspect.status(ratio, bound, squeeze is not None)).then(capped)
     return finish(tally, bound, evaluations, outcome, envelope.certified)
 
@@ -329,7 +330,7 @@ def _trials(key: Array, ratio: Ratio, envelope: _Envelope, n: int) -> RejectionT
     if n:
         status = status.then(_Suspect.among(points, excess).status(ratio, bound))
     results = (points, jnp.log(u) + log_proposal + bound, u < jnp.exp(excess))
-    points, log_heights, accepted = spoil(results, status.ok)
+    points, log_heights, accepted = nan_unless(results, status.ok)
     return RejectionTrials(
         points, log_heights, accepted, bound, status, certified=status.ok & envelope.certified
     )

@@ -22,7 +22,7 @@ from jaxsim.exact._search._peak import Peak, assured, find_peak, peak_demand
 from jaxsim.exact._search._refine import Demand, default_capacity, search
 
 _FARTHEST_WHOLE = 2.0**30  # a 32-bit integer holds it, and its neighbours
-_HINTS = 128
+_HINTS = 128  # draws of each law, as many as a round of the search has cells
 
 
 class LineRatio(NamedTuple):

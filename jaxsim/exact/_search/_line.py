@@ -11,7 +11,7 @@ from jaxsim._core.host import namespace
 
 
 class Line(NamedTuple):
-    """A support with finite ends, on which no two points are closer than ``grain``.
+    """A support with finite ends, on which no two points are closer than ``min_spacing``.
 
     The ends of a continuous support are no part of it, and nor is 0, where poles tend to sit. A
     lattice holds the whole numbers from ``low`` up to, and not with, ``high``.
@@ -19,7 +19,7 @@ class Line(NamedTuple):
 
     low: Array
     high: Array
-    grain: Array  # a power of two; XLA reads a difference below the least normal float as 0
+    min_spacing: Array  # a power of two; XLA reads a difference below the least normal float as 0
     is_lattice: bool
 
     @classmethod
@@ -36,12 +36,12 @@ class Line(NamedTuple):
 
     def spacing(self, x: Array) -> Array:
         """The distance from ``x`` to the next point away from 0."""
-        return self.xp.maximum(power_of_two(x) * np.finfo(x.dtype).eps, self.grain)
+        return self.xp.maximum(power_of_two(x) * np.finfo(x.dtype).eps, self.min_spacing)
 
     def snap(self, x: Array) -> Array:
         """The nearest point."""
-        is_small = abs(x) * np.finfo(x.dtype).eps < self.grain
-        return self.xp.where(is_small, self.xp.rint(x / self.grain) * self.grain, x)
+        is_small = abs(x) * np.finfo(x.dtype).eps < self.min_spacing
+        return self.xp.where(is_small, self.xp.rint(x / self.min_spacing) * self.min_spacing, x)
 
     def after(self, x: Array) -> Array:
         """The next point up."""
@@ -95,7 +95,7 @@ class Line(NamedTuple):
         """
         xp, eps = self.xp, np.finfo(left.dtype).eps
         far = xp.maximum(abs(left), abs(right))
-        least = xp.maximum(far * eps, self.grain) * nears_zero
+        least = xp.maximum(far * eps, self.min_spacing) * nears_zero
         start, end = (xp.where(x == 0, least, abs(x)) for x in (left, right))
         near = xp.minimum(start, end)
         in_ratio = xp.exp((1 - fraction) * xp.log(start) + fraction * xp.log(end))

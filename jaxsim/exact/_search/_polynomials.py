@@ -81,7 +81,9 @@ def profile(spans: "Spans", x: Array, height: Array) -> Profile:
     known = xp.where(is_finite, height, 0)
     peak = xp.where(is_atom, xp.maximum(height[0], height[-1]), height.max(axis=0))
     base = xp.where(peak > -np.inf, peak, 0)
-    rounding = rule(x.dtype).nodes - (x - spans.left) / xp.maximum(spans.width, spans.line.grain)
+    rounding = rule(x.dtype).nodes - (x - spans.left) / xp.maximum(
+        spans.width, spans.line.min_spacing
+    )
     slope = xp.where(is_finite[0] & is_finite[-1], known[-1] - known[0], 0)
     correction = xp.where(is_atom, 0, xp.clip(slope * rounding, -1, 1))
     relative = xp.exp(xp.where(is_finite, xp.minimum(known - base, 1) + correction, -np.inf))

@@ -25,7 +25,7 @@ from jaxsim.exact._search._examine import examine
 from jaxsim.exact._search._line import Line
 
 BATCH = 128  # new cells in a round
-MOST_PIECES = 8
+MOST_PIECES = 8  # of a cell in one round, so that a round gains three bits
 
 
 class Demand(NamedTuple):
@@ -62,7 +62,7 @@ def search(target: Staged, line: Line, goal: Goal, capacity: int, hints: Any = (
     """At most ``capacity`` cells that meet the goal, unless the room or the rounds run out."""
     xp, most_rounds = line.xp, 64 * line.low.dtype.itemsize + 4 * capacity // BATCH
     if not line.is_lattice:
-        line = line._replace(grain=_usable_grain(target, line))
+        line = line._replace(min_spacing=_usable_spacing(target, line))
 
     def one_round(state: _State) -> _State:
         cells = _subdivide(target, Cells(state.records, line), state.pieces, state.by_samples)
@@ -77,7 +77,7 @@ def search(target: Staged, line: Line, goal: Goal, capacity: int, hints: Any = (
     return Cells(while_loop(xp, is_unfinished, one_round, start).records, line)
 
 
-def _usable_grain(target: Staged, line: Line) -> Array:
+def _usable_spacing(target: Staged, line: Line) -> Array:
     """How near to 0 the target can be computed: x / 2 or x * x underflows before x does."""
     xp, info = line.xp, np.finfo(line.low.dtype)
     sizes = (2.0 ** np.arange(info.minexp, 0.4 * info.minexp)).astype(info.dtype)
@@ -85,7 +85,7 @@ def _usable_grain(target: Staged, line: Line) -> Array:
     is_undefined = ~(evaluate(target, line.inside(x)) < np.inf) & ~line.excludes(x)
     worst = greatest(xp.where(is_undefined, sizes, 0))
     worst = xp.where(worst < info.tiny**0.45, worst, 0).max()
-    return xp.maximum(2 * power_of_two(worst), line.grain)
+    return xp.maximum(2 * power_of_two(worst), line.min_spacing)
 
 
 def _first_cells(line: Line, hints: Any, capacity: int, is_opaque: bool) -> Cells:

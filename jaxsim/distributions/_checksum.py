@@ -1,7 +1,7 @@
 """Refusing a law whose leaves were changed, where some of them were computed from the others.
 
 ``jax.tree.map`` and optax rebuild a pytree without its constructor, so a table or a factor would
-stay that of the old parameters. Such a law keeps a checksum of those leaves, its seal.
+stay that of the old parameters. Such a law keeps a checksum of those leaves.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxsim._core.fusion import unfused
 from jaxsim._core.host import is_on_host
-from jaxsim._core.status import spoil
+from jaxsim._core.status import nan_unless
 
 T = TypeVar("T")
 
@@ -25,12 +25,12 @@ T = TypeVar("T")
 _intact: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
-class Sealed(eqx.Module):
-    """A law with a ``_seal``, made by ``seal``. It is a float, so that ``jax.grad`` accepts it."""
+class Checksummed(eqx.Module):
+    """A law with a ``_checksum``, made by ``checksum_of``. It is a float, to suit ``jax.grad``."""
 
-    _seals_only_draws: ClassVar[bool] = False
+    _checks_only_draws: ClassVar[bool] = False
 
-    def _under_seal(self) -> Any:
+    def _checked_leaves(self) -> Any:
         """The leaves that must stay as they are, or change together through the constructor."""
         raise NotImplementedError
 
@@ -40,12 +40,12 @@ def trusted(law: Any) -> Any:
     return law
 
 
-def seal(law: Sealed, n_axes: int = 0) -> Any:
-    """A checksum for each element of the first ``n_axes``, for the law to keep as ``_seal``."""
-    return _checksum(trusted(law)._under_seal(), n_axes)
+def checksum_of(law: Checksummed, n_axes: int = 0) -> Any:
+    """A checksum for each element of the first ``n_axes``, for the law to keep."""
+    return _digest(trusted(law)._checked_leaves(), n_axes)
 
 
-def _checksum(tree: Any, n_axes: int) -> Any:
+def _digest(tree: Any, n_axes: int) -> Any:
     leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
     if all(map(is_on_host, leaves)):
         with np.errstate(all="ignore"):
@@ -67,27 +67,29 @@ def _hash(xp: Any, leaves: list[Any], n_axes: int) -> Any:
     return xp.asarray((total >> 9) + 1, np.float32)
 
 
-def _sealed_in(tree: Any) -> Iterator[Any]:
-    if isinstance(tree, Sealed):
+def _checksummed_in(tree: Any) -> Iterator[Any]:
+    if isinstance(tree, Checksummed):
         yield tree
-    for node in jax.tree.leaves(tree, lambda x: x is not tree and isinstance(x, Sealed)):
-        if isinstance(node, Sealed):
-            yield from _sealed_in(node)
+    for node in jax.tree.leaves(tree, lambda x: x is not tree and isinstance(x, Checksummed)):
+        if isinstance(node, Checksummed):
+            yield from _checksummed_in(node)
 
 
 def unless_changed(method: Callable[..., T]) -> Callable[..., T]:
-    """For a public method of a law: raise if a seal is broken, or if that is traced, fail."""
+    """For a public method of a law: raise if a checksum differs, or if that is traced, fail."""
 
     @functools.wraps(method)
     def checked(self: Any, *args: Any, **kwargs: Any) -> T:
-        if self._domains and not isinstance(self, Sealed):
+        if self._domains and not isinstance(self, Checksummed):
             return method(self, *args, **kwargs)
         verdicts = []
-        for law in _sealed_in(self):
-            is_needed = method.__name__ == "sample" or not law._seals_only_draws
-            if law._seal is None or not is_needed or _intact.get(id(law)) is law:
+        for law in _checksummed_in(self):
+            is_needed = method.__name__ == "sample" or not law._checks_only_draws
+            if law._checksum is None or not is_needed or _intact.get(id(law)) is law:
                 continue
-            matches = (_checksum(law._under_seal(), np.ndim(law._seal)) == law._seal).all()
+            matches = (
+                _digest(law._checked_leaves(), np.ndim(law._checksum)) == law._checksum
+            ).all()
             if not is_on_host(matches):
                 verdicts.append(matches)
             elif matches:
@@ -98,6 +100,6 @@ def unless_changed(method: Callable[..., T]) -> Callable[..., T]:
                     "optax, but some hold what was computed from the others; update the "
                     "parameters themselves, and construct the law from them each time"
                 )
-        return functools.reduce(spoil, verdicts, method(self, *args, **kwargs))
+        return functools.reduce(nan_unless, verdicts, method(self, *args, **kwargs))
 
     return checked

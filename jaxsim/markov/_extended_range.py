@@ -24,21 +24,23 @@ def _power_of_two(exponent: Array, like: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Wide:
+class ExtendedFloat:
     """``mantissa * 2**exponent``. Arithmetic lets the mantissa drift; ``normalized`` resets it."""
 
     mantissa: Array
     exponent: Array
 
     @classmethod
-    def of(cls, x: Array) -> "Wide":
+    def of(cls, x: Array) -> "ExtendedFloat":
         return cls(x, jnp.zeros(x.shape, jnp.int32)).normalized()
 
-    def normalized(self) -> "Wide":
+    def normalized(self) -> "ExtendedFloat":
         info = jnp.finfo(self.mantissa.dtype)
         bits = lax.bitcast_convert_type(self.mantissa, f"int{info.bits}")
         shift = (bits >> info.nmant).astype(jnp.int32) - (info.maxexp - 1)
-        scaled = Wide(self.mantissa * _power_of_two(-shift, self.mantissa), self.exponent + shift)
+        scaled = ExtendedFloat(
+            self.mantissa * _power_of_two(-shift, self.mantissa), self.exponent + shift
+        )
         return scaled.only(self.is_positive)
 
     @property
@@ -53,28 +55,28 @@ class Wide:
     def _in_units(self, exponent: Array) -> Array:
         return self.mantissa * _power_of_two(self.exponent - exponent, self.mantissa)
 
-    def only(self, keep: Array) -> "Wide":
+    def only(self, keep: Array) -> "ExtendedFloat":
         """Zero wherever ``keep`` is false."""
         return self.where(
-            keep, Wide(jnp.zeros((), self.mantissa.dtype), jnp.int32(_EXPONENT_OF_ZERO))
+            keep, ExtendedFloat(jnp.zeros((), self.mantissa.dtype), jnp.int32(_EXPONENT_OF_ZERO))
         )
 
-    def where(self, keep: Array, other: "Wide") -> "Wide":
+    def where(self, keep: Array, other: "ExtendedFloat") -> "ExtendedFloat":
         return jax.tree.map(lambda own, others: jnp.where(keep, own, others), self, other)
 
-    def sum(self, axis: int = -1) -> "Wide":
+    def sum(self, axis: int = -1) -> "ExtendedFloat":
         top = self.exponent.max(axis, keepdims=True)
-        return Wide(self._in_units(top).sum(axis), top.squeeze(axis)).normalized()
+        return ExtendedFloat(self._in_units(top).sum(axis), top.squeeze(axis)).normalized()
 
-    def __getitem__(self, index: Any) -> "Wide":
-        return Wide(self.mantissa[index], self.exponent[index])
+    def __getitem__(self, index: Any) -> "ExtendedFloat":
+        return ExtendedFloat(self.mantissa[index], self.exponent[index])
 
-    def __add__(self, other: "Wide") -> "Wide":
+    def __add__(self, other: "ExtendedFloat") -> "ExtendedFloat":
         top = jnp.maximum(self.exponent, other.exponent)
-        return Wide(self._in_units(top) + other._in_units(top), top)
+        return ExtendedFloat(self._in_units(top) + other._in_units(top), top)
 
-    def __mul__(self, other: "Wide") -> "Wide":
-        return Wide(self.mantissa * other.mantissa, self.exponent + other.exponent)
+    def __mul__(self, other: "ExtendedFloat") -> "ExtendedFloat":
+        return ExtendedFloat(self.mantissa * other.mantissa, self.exponent + other.exponent)
 
-    def __truediv__(self, other: "Wide") -> "Wide":
-        return Wide(self.mantissa / other.mantissa, self.exponent - other.exponent)
+    def __truediv__(self, other: "ExtendedFloat") -> "ExtendedFloat":
+        return ExtendedFloat(self.mantissa / other.mantissa, self.exponent - other.exponent)

@@ -34,13 +34,13 @@ TOO_INTRICATE = Fault(
     "js.from_density and raise its max_intervals",
 )
 
-_MOST_NOISE = 0.1
+_MOST_NOISE = 0.1  # in the log density, so a tenth of each chance of acceptance
 _MOST_ON_ONE_FLOAT = 0.14  # as for a normal whose standard deviation is three floats
 # Draws come from the target itself, so the cells need only show roughly where its mass is.
 _ACCURACY = (1e-3, 0.1)
 
 
-class Outline(NamedTuple):
+class ModeAndExtent(NamedTuple):
     mode: Array
     top: Array  # the log density there; all other heights are measured from it
     extent: Array  # the first and the last point that have mass
@@ -54,13 +54,13 @@ class Outline(NamedTuple):
         return at_top + namespace(at_top).minimum(at_top, 1 / 32) * abs(height)
 
 
-def outline(
+def find_mode(
     target: Staged,
     low: Array,
     high: Array,
     unbounded: Fault,
     also: Callable[[Cells], Demand] | None = None,
-) -> tuple[Outline, Mass]:
+) -> tuple[ModeAndExtent, Mass]:
     """``unbounded`` is the fault to report for a pole, and ``also`` a further goal."""
     tol = default_tolerance(low.dtype)
 
@@ -80,4 +80,4 @@ def outline(
     status = Status.first({unbounded: has_pole}, point=peak.point).then(mass.status)
     status = status.then(Status.first(checks, point=peak.point))
     noise = cells.line.xp.maximum(mass.noise, np.finfo(low.dtype).eps * abs(peak.height) / 4)
-    return Outline(peak.point, peak.height, mass.extent, noise, mass.certified, status), mass
+    return ModeAndExtent(peak.point, peak.height, mass.extent, noise, mass.certified, status), mass

@@ -12,7 +12,7 @@ from jaxsim._programs.staging import Staged
 from jaxsim._programs.switches import choices_and_levels
 
 
-def switch_motion(target: Staged, x: Array, reach: Array) -> Array:
+def switch_displacement(target: Staged, x: Array, reach: Array) -> Array:
     """A number whose derivative is the velocity of a switch within ``reach`` of x, if one is."""
     frozen = lax.stop_gradient(target)
     flips = choices_and_levels(frozen, x - reach)[0] != choices_and_levels(frozen, x + reach)[0]

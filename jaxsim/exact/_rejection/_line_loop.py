@@ -21,14 +21,14 @@ TOO_FEW_ON_LINE = Fault(
 _ACCEPTED, _REJECTED, _OUTSIDE, _NAN = np.arange(4, dtype=np.int32)
 
 
-class Verdict(NamedTuple):
+class WorstProposal(NamedTuple):
     """What became of one proposal."""
 
     kind: Array
     point: Array
 
     @classmethod
-    def none(cls, dtype: np.dtype) -> "Verdict":
+    def none(cls, dtype: np.dtype) -> "WorstProposal":
         return cls(jnp.asarray(_ACCEPTED), jnp.zeros((), dtype))
 
     @property
@@ -40,7 +40,9 @@ class Verdict(NamedTuple):
         return Status.first(checks, point=self.point)
 
 
-def judge(x: Array, height: Array, is_under: Array, is_outside: Array) -> tuple[Array, Verdict]:
+def judge(
+    x: Array, height: Array, is_under: Array, is_outside: Array
+) -> tuple[Array, WorstProposal]:
     """Which proposals are accepted, and the worst verdict among them all.
 
     ``is_outside`` marks those at which the target breaks its envelope.
@@ -51,7 +53,7 @@ def judge(x: Array, height: Array, is_under: Array, is_outside: Array) -> tuple[
     # With the index in the same word, one fused pass and one maximum find all that is needed.
     codes = lax.optimization_barrier(kind * size + jnp.arange(size, dtype=np.int32))
     worst = codes.max()
-    return codes < size, Verdict(worst // size, x[worst % size])
+    return codes < size, WorstProposal(worst // size, x[worst % size])
 
 
 def as_cap(max_proposals: int | None, dtype: np.dtype) -> Any:

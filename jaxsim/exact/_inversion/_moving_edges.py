@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsim._core.vectors import nearest_marked, running_sum, shifted, take
 from jaxsim._programs.evaluation import map_in_batches
-from jaxsim._programs.motion import displacement
+from jaxsim._programs.moving_switches import displacement
 from jaxsim._programs.staging import Staged
 from jaxsim._programs.switches import choices_and_levels
 from jaxsim.exact._search._cells import NEGLIGIBLE, Cells
@@ -21,7 +21,7 @@ _RIGID_MASS = 0.01
 _RIGID_FLOATS = 4096
 
 
-def edge_motion(target: Staged, cells: Cells, low: Array, high: Array) -> Array:
+def edge_displacement(target: Staged, cells: Cells, low: Array, high: Array) -> Array:
     """For each edge, a number whose derivative is its velocity. Its value means nothing."""
     edges, (box, share, *_) = jnp.append(cells.found.left, cells.line.high), cells.weigh()
     is_anchor, motion = _at_switches(target, cells, box)
