@@ -286,3 +286,16 @@ def test_a_raw_key_of_one_word(key):
     except ValueError:
         pytest.skip("this JAX has no philox2x32")
     assert js.random.normal(jax.random.key_data(typed)) == js.random.normal(typed)
+
+
+@pytest.mark.parametrize("name", ["uniform", "gamma", "poisson"])
+@pytest.mark.slow
+def test_enough_draws_to_share_blocks_on_each_device(name, key):
+    def draw(key, a):
+        return ELEMENTWISE[name](key, a, (20_000,))
+
+    keys = jax.random.split(key, 4)
+    expected = jax.vmap(draw)(keys, A)
+    assert_same(expected[3], draw(keys[3], A[3]))
+    for mapped in (on_each_device(draw), jax.vmap(draw)):
+        assert_same(run_without_gathering(mapped, spread(keys), spread(A)), expected)

@@ -62,7 +62,7 @@ def test_a_draw_beyond_its_own_word_has_the_right_tail_whatever_the_other_is(key
 def test_accelerators_and_shards_get_the_same_bits(key, dtype, shape):
     draw = jax.jit(lambda: blocks.from_bits(key, shape, dtype, lambda block: block))
     with settings.is_sharded(True):
-        in_one_pass = draw()
+        in_one_pass = jax.device_get(draw())
     np.testing.assert_array_equal(draw(), in_one_pass)
     assert len(np.unique(np.uint64(in_one_pass.high) << 32 | in_one_pass.low)) == np.prod(shape)
 
