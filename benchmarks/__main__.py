@@ -98,7 +98,7 @@ def run_section(section, arguments):
         case "limits":
             timings = table("Limits", limit_rows())
         case "small":
-            timings = table("Small work", small.rows())
+            timings = table("Small work", [*small.rows(), densities.batch_set_up_row()])
         case "one-core":
             return on_one_core(arguments)
         case "first":

@@ -182,7 +182,6 @@ def resampling_row(method):
 def rows():
     return [
         *inversion_rows(2e-6),
-        batch_set_up_row(),
         rejection_row(0.476, 2),
         rejection_row(0.0182, 1.5),
         squeeze_row(),

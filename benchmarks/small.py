@@ -30,6 +30,13 @@ def inside_scan(draw, parameters):
     return Compiled(run, jax.random.split(jax.random.key(0), DRAWS), *parameters)
 
 
+def as_chains(draw, parameters):
+    def run(_, keys, *parameters):
+        return jax.lax.map(jax.vmap(lambda key: draw(key, *parameters)), keys)
+
+    return Compiled(run, jax.random.split(jax.random.key(0), (DRAWS // 256, 256)), *parameters)
+
+
 def eagerly(draw, parameters):
     keys = list(jax.random.split(jax.random.key(0), EAGER_CALLS))
     draw(keys[0], *parameters, (100,))
@@ -47,6 +54,7 @@ def rows():
     ways = [
         ("one for each key under `vmap`", under_vmap, DRAWS),
         ("one for each step of `scan`", inside_scan, DRAWS),
+        ("one for each of 256 chains in `scan`", as_chains, DRAWS),
         ("eager call of 100", eagerly, EAGER_CALLS),
     ]
     return [row(*way, *case) for way in ways for case in CASES]

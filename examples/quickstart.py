@@ -91,7 +91,7 @@ right.set(xlabel="gamma shape a", ylabel="rate of the proposal", title="Five tun
 right.set_xticks(shapes, [f"{shape:g}" for shape in shapes.tolist()])
 right.set_yticks(1 / shapes, [f"1/{shape:g}" for shape in shapes.tolist()])
 right.minorticks_off()
-left.legend(frameon=False)
+left.legend(frameon=False, loc="upper right", fontsize="small")
 right.legend(frameon=False)
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/quickstart.png", dpi=120)

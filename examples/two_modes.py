@@ -54,6 +54,6 @@ for ax, law in zip(axes, laws, strict=False):
 axes[2].set_title("A random-walk chain")
 for ax, points in zip(axes, (draws, draws, chain), strict=True):
     ax.plot(*points[::20].T, ".", markersize=1.5)
-    ax.set(xlim=(-4, 4), ylim=(-4, 4), aspect="equal")
+    ax.set(xlim=(-4, 4), ylim=(-4, 4), aspect="equal", xlabel="x[0]", ylabel="x[1]")
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/two_modes.png", dpi=110)

@@ -339,3 +339,12 @@ def test_one_chain_of_vectors_read_as_many_chains(name):
 def test_a_size_in_place_of_a_key():
     with pytest.raises(TypeError, match=r"sample\(key, 1000\)"):
         js.Normal().sample(1000)
+
+
+@pytest.mark.parametrize("name", [*BY_PROPOSAL, "rejection"])
+@pytest.mark.slow
+def test_a_proposal_whose_draws_underflow(key, name):
+    """Most of them are the least float, where the ratio of densities is not that of the masses."""
+    with pytest.warns(js.SamplingWarning) as record:
+        SAMPLERS[name](key, js.Gamma(0.01), js.Gamma(0.002))
+    assert any("last float" in str(warning.message) for warning in record)

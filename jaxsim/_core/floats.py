@@ -37,6 +37,21 @@ def keep_in_unit_interval(x: Array) -> Array:
     return nudge(x, jnp.finfo(x.dtype).tiny, 1 - jnp.finfo(x.dtype).epsneg)
 
 
+def is_saturated(draws: Any, n_axes: int = 0) -> Any:
+    """Whether a number of each draw is where the three functions above leave one that went too far.
+
+    Such a float stands for all the mass beyond it, so a density says nothing of its probability.
+    The margins allow for a trip through logs and back.
+    """
+    leaves = jax.tree.leaves(draws)
+    flags = namespace(*leaves).zeros(leaves[0].shape[:n_axes], bool)
+    for x in (x for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)):
+        info = jnp.finfo(x.dtype)
+        is_end = (x != 0) & (abs(x) < 1.01 * info.tiny) | (abs(x) > info.max / 4)
+        flags |= (is_end | (x == 1 - info.epsneg)).any(axis=tuple(range(n_axes, x.ndim)))
+    return flags
+
+
 def keep_between(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Replace ``low`` and ``high``, and anything past them, by their neighbours inside."""
     low, high = (jax.lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in (low, high))
@@ -65,17 +80,21 @@ ratio.defjvps(
 )
 
 
+def below_overflow(x: Array) -> Array:
+    """``x``, stopped a little short of the log of the largest float."""
+    return jnp.minimum(x, math.floor(math.log(jnp.finfo(x.dtype).max)))
+
+
 def exp_below_overflow(x: Array) -> Array:
-    """``exp``, stopped a little short of the largest float."""
-    return jnp.exp(jnp.minimum(x, math.floor(math.log(jnp.finfo(x.dtype).max))))
+    return jnp.exp(below_overflow(x))
 
 
 def times_exp(scale: Array, power: Array) -> Array:
     """``scale * exp(power)``, even where the exponential alone would leave the floats."""
-    root, is_small = exp_below_overflow(power / 2), abs(power) < 0.25
+    root, is_small = jnp.exp(power / 2), abs(power) < 0.25
     # A square skips every other float, which shows in a law that is only some floats wide.
     near = scale + scale * jnp.expm1(jnp.where(is_small, power, 0))
-    return jnp.where(is_small, near, jnp.where(power == jnp.inf, power, scale * root * root))
+    return jnp.where(is_small, near, scale * root * root)
 
 
 def inverse_excess(x: Array, least: float) -> Array:

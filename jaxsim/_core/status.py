@@ -39,6 +39,7 @@ class SamplingWarning(UserWarning):
     - float64 input to ``WeightedSamples``, ``Categorical``, ``from_cdf``, ``MarkovChain`` or a
       binomial loses what matters in float32. Log weights are shifted first, so an offset costs them
       nothing. Data that a target closes over are narrowed by JAX, unchecked;
+    - over 0.1 % of the draws from a proposal or a prior that count are the last float of a support;
     - tracing a function advances a generator of NumPy or Python;
     - a fixed index is out of range, or all n x n results of a broadcast are summed;
     - a term of ``js.posterior`` is a product of powers and exponentials, or a target on a bounded

@@ -174,7 +174,7 @@ def equal_tailed(x: Array, cut: Position) -> tuple[Array, Array]:
     """The quantiles at ``cut`` from each end."""
     ascending, low, high = ordered(x), cut.index, x.size - 1 - cut.index
     return (
-        _interpolate(ascending[low], ascending[low + 1], cut.fraction),
+        _interpolate(ascending[low], ascending[(low + 1) % x.size], cut.fraction),
         _interpolate(ascending[high], ascending[high - 1], cut.fraction),
     )
 

@@ -5,7 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsim._core.floats import is_saturated
 from jaxsim._core.host import is_eager, is_on_host, on_host
+from jaxsim._core.leaves import is_float
 from jaxsim._core.status import warn
 from jaxsim._core.weights import places_by_weight
 from jaxsim._programs.evaluation import at_points, evaluate
@@ -56,6 +58,34 @@ def rounding_doubts(spacing: Any) -> list[str]:
         "which distorts the law; enable x64, or write it with no large terms, as the log_prob of "
         "a js distribution is"
     ]
+
+
+def last_float_doubts(share: Any) -> list[str]:
+    """For a method that has weighed so many of its draws by the density at a last float."""
+    if not (share := np.max(np.asarray(share))) > _MOST_AT_EDGE:
+        return []
+    return [
+        f"{share:.1%} of the draws are the last float inside a bound of the support, so the mass "
+        "nearer to it is missed or misjudged; sample the log or logit itself, or enable x64"
+    ]
+
+
+def saturation_doubts(draws: Any, n_axes: int, log_weights: Any = None) -> list[str]:
+    """The same, from draws that run along the last of so many leading axes."""
+    leaves = jax.tree.leaves(draws)
+    if not all(x.size and is_on_host(x) for x in leaves):
+        return []
+    leaves = [np.asarray(x) for x in leaves if is_float(x)]
+    if not leaves:
+        return []
+    stride = max(1, leaves[0].shape[n_axes - 1] // _DRAWS)
+    some = [x[(*[slice(None)] * (n_axes - 1), slice(None, None, stride))] for x in leaves]
+    flags = is_saturated(some, n_axes)
+    if log_weights is None or not flags.any():
+        return last_float_doubts(flags.mean(axis=-1))
+    logs = np.asarray(log_weights)
+    weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    return last_float_doubts((weights * is_saturated(leaves, n_axes)).sum(-1) / weights.sum(-1))
 
 
 def check_underflow(log_density: Staged, draws: Any, n_axes: int, log_weights: Any = None) -> None:

@@ -32,7 +32,7 @@ from jaxsim._programs.entry import entry_points
 from jaxsim._programs.jumps import ANY_MOVING_JUMP, refusing
 from jaxsim._programs.staging import Staged, point_in
 from jaxsim.distributions._coverage import Missed, coverage_doubts, missed_part
-from jaxsim.distributions._mistakes import rounding_doubts
+from jaxsim.distributions._mistakes import rounding_doubts, saturation_doubts
 from jaxsim.estimate import _pareto
 from jaxsim.estimate._columns import as_integrand, from_columns, to_columns
 from jaxsim.estimate._log_weights import (
@@ -181,7 +181,8 @@ class WeightedSamples(Result):
         spacing = np.fmax(
             np.asarray(self._spacing), magnitude * np.finfo(self._log_weights.dtype).eps
         )
-        return rounding_doubts(spacing) or self._doubts_of_weights()
+        at_edge = saturation_doubts(self.samples, self._log_weights.ndim, self._log_weights)
+        return rounding_doubts(spacing) or at_edge or self._doubts_of_weights()
 
     def _doubts_of_weights(self) -> list[str]:
         n = self._log_weights.shape[-1]

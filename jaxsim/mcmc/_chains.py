@@ -16,7 +16,7 @@ from jaxsim._programs.entry import entry_points
 from jaxsim._programs.staging import Staged, point_in, stage
 from jaxsim.diagnostics import mcse
 from jaxsim.distributions._coverage import coverage_doubts
-from jaxsim.distributions._mistakes import rounding_doubts
+from jaxsim.distributions._mistakes import last_float_doubts, rounding_doubts
 from jaxsim.mcmc._effort import effort_doubts, sample_stats
 from jaxsim.mcmc._kernel import Tally
 from jaxsim.mcmc._mixing import close_look, first_look, named_leaves, on_host, verdict
@@ -35,12 +35,7 @@ class WarningSigns(NamedTuple):
     missed: Any  # the target's mass outside an independent proposal, relative to that inside
 
     def doubts(self) -> list[str]:
-        doubts = []
-        if (share := np.asarray(self.share_at_bound).max()) > 1e-3:
-            doubts.append(
-                f"{share:.1%} of the draws are the last float inside a bound of the support, so "
-                "the mass nearer to it is missed; sample the log or logit itself, or enable x64"
-            )
+        doubts = last_float_doubts(self.share_at_bound)
         return doubts + rounding_doubts(self.spacing) + coverage_doubts(self.missed)
 
 

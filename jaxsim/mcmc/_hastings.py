@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxsim._core.arguments import common_float
 from jaxsim._core.bits import example_key, fold_in
+from jaxsim._core.floats import is_saturated
 from jaxsim._core.leaves import is_float
 from jaxsim._core.settings import under_our_settings
 from jaxsim._core.status import Fault
@@ -164,6 +165,9 @@ class MetropolisHastings(_Drawing, Proposing):
 
     def _log_proposal(self, position: Any) -> Array:
         return self.law.log_prob(self.block.get(position), position)
+
+    def _is_at_bound(self, position: Any) -> Array:
+        return is_saturated(position)
 
     def _missed(self, samples: Any) -> list[Array]:
         if not self.may_miss:

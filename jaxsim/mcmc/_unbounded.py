@@ -34,7 +34,8 @@ from jaxsim.random._inversion import to_normal
 OUTSIDE_SUPPORT = Fault(
     "start_outside_support",
     "init has zero density: it is not strictly inside the support; start between the bounds, or "
-    "with positive shares that sum to 1, a rising vector or a positive definite matrix",
+    "with positive shares that sum to 1, a rising vector or a positive definite matrix. A start "
+    "that is drawn from a prior must meet the support too, so give an ordered one as numbers",
     ValueError,
 )
 INVALID_SCALE = Fault(

@@ -150,6 +150,9 @@ def random_walk(
     of these by leaf, as in ``{"sigma": (0, inf)}``. The walk and its ``scale`` then apply to
     unbounded coordinates, such as a log or logit, whose Jacobian is added for you.
 
+    On a simplex, the target is a density in all shares but the last. On matrices, it is one in the
+    lower triangle.
+
     An integer start is read as a float, unless ``integer`` is true, the target is a discrete
     ``Distribution`` or it refuses floats. Its steps are then rounded, and its bounds are inclusive.
 

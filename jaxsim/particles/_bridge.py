@@ -15,12 +15,15 @@ from jax.sharding import Mesh, NamedSharding
 
 from jaxsim._core.arguments import as_count, check_size
 from jaxsim._core.bits import check_key, fold_in, split
+from jaxsim._core.floats import is_saturated
+from jaxsim._core.leaves import is_float
 from jaxsim._core.space import Space
 from jaxsim._core.status import Fault, Status
 from jaxsim._programs.placement import over_mesh, own_mesh
 from jaxsim._programs.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
+from jaxsim.distributions._mistakes import last_float_doubts
 from jaxsim.distributions._targets import as_log_density, point_of
 from jaxsim.estimate._importance import posterior
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
@@ -41,7 +44,9 @@ _UNMIXED = 0.8
 _LEAST_ISLANDS = 6
 
 INVALID_DRAWS = Fault(
-    "invalid_draws", "the first law gave draws that are NaN or that it calls impossible; check it"
+    "invalid_draws",
+    "the prior, or the law to start from, gave draws that are NaN or to which it gives no density; "
+    "check its parameters, and if it is very vague, narrow it or enable x64",
 )
 NAN_SCORE = Fault(
     "nan_score",
@@ -106,7 +111,8 @@ class Bridge(Scheme):
             log_jacobian > -jnp.inf, self.log_prior(position) + log_jacobian, -jnp.inf
         )
         score = jnp.where(log_prior > -jnp.inf, self.checked(self.score(position)), -jnp.inf)
-        return Particle(coordinates, *(x.astype(coordinates.dtype) for x in (log_prior, score)))
+        log_prior, score = (x.astype(coordinates.dtype) for x in (log_prior, score))
+        return Particle(coordinates, log_prior, score, ~is_saturated(position))
 
     def log_target(self, level: Array, points: Particle) -> Array:
         return points.log_prior + self.tilt(level, points.score)
@@ -132,11 +138,14 @@ class Bridge(Scheme):
         memo, shape = cloud.memo, parents.shape
         halves = jax.tree.map(lambda x: x.reshape(2, -1, *x.shape[2:]), cloud.points)
         fits = jax.vmap(Fit.of)(halves.coordinates[::-1])
-        high = jnp.quantile(
-            halves.score.ravel()[:: max(1, parents.size // 256)], 0.9, method="lower"
-        )
+        is_free = halves.is_free
+        some = jnp.where(is_free, halves.score, jnp.nan).ravel()[:: max(1, parents.size // 256)]
+        high = jnp.nanquantile(some, 0.9, method="lower")
         was_high, most = halves.score > high, _STEPS_PER_COORDINATE * (self.space.size + 10)
         step = jax.vmap(self.mover.step, (0, None, None, 0, 0, None))
+
+        def share_idle(moves: Array, least: int) -> Array:
+            return ((moves < least) & is_free).sum() / jnp.maximum(is_free.sum(), 1)
 
         def take_step(old: _Mixing) -> _Mixing:
             keys = split(fold_in(key, old.steps))
@@ -144,11 +153,13 @@ class Bridge(Scheme):
             # A scale that makes no difference must not drift far off.
             scales = jnp.clip(old.scales + outcome.misses.mean(axis=0), -12, 1)
             moves, nans = old.moves + outcome.has_moved, old.nans + outcome.nans.sum()
-            memory = jnp.fmax(_correlation(was_high, points.score > high), (moves == 0).mean())
+            memory = jnp.fmax(
+                _correlation(was_high, points.score > high, is_free), share_idle(moves, 1)
+            )
             return _Mixing(old.steps + 1, points, scales, moves, nans, memory.astype(scales.dtype))
 
         def is_unmixed(now: _Mixing) -> Array:
-            is_stale = (now.memory > _LEAST_MEMORY) | ((now.moves < 2).mean() > _MOST_IDLE)
+            is_stale = (now.memory > _LEAST_MEMORY) | (share_idle(now.moves, 2) > _MOST_IDLE)
             return is_stale & (now.steps < most)
 
         moves, one = jnp.zeros(halves.score.shape, np.int32), jnp.ones_like(memo.level)
@@ -160,10 +171,10 @@ class Bridge(Scheme):
         return self.place(points), Memo(memo.level, scales, nans, *rows)
 
 
-def _correlation(a: Array, b: Array) -> Array:
+def _correlation(a: Array, b: Array, where: Array) -> Array:
     """Of two events; NaN if the first is certain or impossible."""
-    p = a.mean()
-    return ((a & b).mean() - p * b.mean()) / (p * (1 - p))
+    p, q, both = (x.mean(where=where) for x in (a, b, a & b))
+    return (both - p * q) / (p * (1 - p))
 
 
 class Crossing(eqx.Module):
@@ -173,6 +184,7 @@ class Crossing(eqx.Module):
     log_masses: Array  # of the islands
     memo: Memo
     status: Status
+    share_saturated: Array
 
     @property
     def shares(self) -> Array:
@@ -189,7 +201,7 @@ class Crossing(eqx.Module):
         return rows if isinstance(steps, jax.core.Tracer) or steps.ndim > 1 else rows[steps > 0]
 
     def doubts(self) -> list[str]:
-        doubts = []
+        doubts = last_float_doubts(self.share_saturated)
         if (np.asarray(self.memo.memory) > _UNMIXED).any():
             doubts.append(
                 "the moves did not mix: at some stage the particles stayed where they were, so "
@@ -241,6 +253,7 @@ def cross(
 @functools.partial(jax.jit, static_argnames="size")
 def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[Cloud, Status]:
     draws, dtype = bridge.place(prior.sample(fold_in(key, 1), (ISLANDS, size))), bridge.space.dtype
+    draws = jax.tree.map(_with_room_for_rounding, draws)
     points = jax.vmap(jax.vmap(lambda x: bridge.at(bridge.space.coordinates(x))))(draws)
     checks = {
         INVALID_DRAWS: ~(points.log_prior > -jnp.inf).all(),
@@ -260,6 +273,11 @@ def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[
     return Cloud.start(points, memo, MOST_STAGES, dtype), Status.first(checks)
 
 
+def _with_room_for_rounding(x: Array) -> Array:
+    """The largest float would overflow on its way back from a log."""
+    return jnp.where(abs(x) > jnp.finfo(x.dtype).max / 2, x / 2, x) if is_float(x) else x
+
+
 @jax.jit
 def _finish(bridge: Bridge, cloud: Cloud, status: Status) -> Crossing:
     log_masses, level = cloud.gains.sum(axis=0), cloud.memo.level
@@ -268,6 +286,6 @@ def _finish(bridge: Bridge, cloud: Cloud, status: Status) -> Crossing:
         TOO_MANY_STAGES: ~(level >= bridge.last),
     }
     positions = jax.vmap(jax.vmap(lambda u: bridge.space.position(u)[0]))(cloud.points.coordinates)
-    return Crossing(
-        positions, log_masses, cloud.memo, status.then(Status.first(checks, level=level))
-    )
+    status = status.then(Status.first(checks, level=level))
+    saturated = jax.nn.softmax(log_masses) @ (~cloud.points.is_free).mean(axis=1)
+    return Crossing(positions, log_masses, cloud.memo, status, saturated)

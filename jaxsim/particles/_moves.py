@@ -35,6 +35,8 @@ class Particle(NamedTuple):
     coordinates: Array
     log_prior: Array  # with the Jacobian
     score: Array  # the log likelihood, or the function whose tail is wanted
+    # A saturated draw is a point mass, which no move by densities may enter or leave.
+    is_free: Array
 
 
 class Fit(NamedTuple):
@@ -111,10 +113,10 @@ class Blend(Move):
         proposed = unfused(lambda: jax.vmap(path.at, 1)(coordinates))
         log_ratio = path.log_target(level, proposed) - path.log_target(level, points) + hastings
         is_nan = jnp.isnan(proposed.score)
-        accepts = (jnp.log(u) < log_ratio) & ~is_nan
+        accepts = (jnp.log(u) < log_ratio) & ~is_nan & points.is_free & proposed.is_free
         misses = [
             ((accepts - 0.4) * is_kind).sum() / jnp.maximum(is_kind.sum(), 1)
-            for is_kind in (regresses, ~regresses & ~leaps)
+            for is_kind in (regresses & points.is_free, ~regresses & ~leaps & points.is_free)
         ]
         moved = jax.vmap(choose)(accepts, proposed, points)
         has_moved = accepts & (coordinates != x).any(axis=0)
@@ -149,8 +151,13 @@ class ByKernel(Move):
 
         def one(key: Array, point: Particle) -> tuple[Particle, Any]:
             position = path.space.position(point.coordinates)[0]
-            position, *report = self.advance(key, level, position, factor, scales[0])
-            return choose(report[0], path.at(path.space.coordinates(position)), point), report
+            position, has_moved, is_nan, miss = self.advance(
+                key, level, position, factor, scales[0]
+            )
+            proposed = path.at(path.space.coordinates(position))
+            has_moved &= point.is_free & proposed.is_free
+            report = has_moved, is_nan & point.is_free, jnp.where(point.is_free, miss, 0)
+            return choose(has_moved, proposed, point), report
 
         moved, (accepted, nans, misses) = jax.vmap(one)(split(key, len(points.score)), points)
         dtype = scales.dtype

@@ -137,6 +137,9 @@ def smc(
     steps in d dimensions, and warns if they have not mixed. For a state such as a permutation, pass
     ``kernel=lambda target: js.mcmc.metropolis(target, move)``.
 
+    A very vague prior, such as ``Gamma(0.001, 0.001)``, has draws that underflow. They keep their
+    weight and are not moved, so the evidence is right if the data rule them out; if not, it warns.
+
     The error bar comes from the spread between 32 islands of particles, and there is a warning if a
     few hold nearly all the mass. n is at least 64, and there are at most 500 stages.
 

@@ -164,12 +164,13 @@ def _offsets(key: Array, shape: Shape, law: CountLaw, is_narrow: bool) -> Array:
         mass, otherwise = jax.tree.map(jnp.squeeze, law).mass, None if is_narrow else by_rejection
         return by_table_or(otherwise, key, shape, mass, reach, reach.dtype)
 
-    is_small = law.mean < _SMALL_MEAN
+    # The two methods address a key's bits differently, so they must not share one.
+    is_small, own_key = law.mean < _SMALL_MEAN, fold_in(key, 0)
     unused = functools.partial(jnp.zeros, shape, law.mean.dtype)
     offsets = lax.cond(is_small.all(), unused, by_rejection)
     return lax.cond(
         is_small.any(),
-        lambda: jnp.where(is_small, _offsets_by_search(key, shape, law), offsets),
+        lambda: jnp.where(is_small, _offsets_by_search(own_key, shape, law), offsets),
         lambda: offsets,
     )
 

@@ -197,3 +197,7 @@ def test_lowers_for_accelerators():
 def test_mistakes(call, error, words):
     with pytest.raises(error, match=words):
         call(autoregression(0))
+
+
+def test_the_interval_of_one_draw(way):
+    assert interval(np.float32([3])) == (3, 3)

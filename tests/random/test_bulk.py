@@ -122,3 +122,12 @@ def test_no_draw_is_serial_on_an_accelerator():
     ]
     assert writes_draws_one_by_one(draws[-1], "cpu")
     assert not any(writes_draws_one_by_one(draw, "cuda") for draw in draws)
+
+
+def test_counts_drawn_by_different_methods_share_no_bits(key):
+    """Means over 10 go by rejection and the others by search. No two places may be related."""
+    means = np.tile([100.0, 3.0, 3.0], 256)
+    draw = jax.vmap(lambda key: js.random.poisson(key, means))
+    sizes = abs(np.asarray(draw(jax.random.split(key, 2000))) - means)
+    correlations = np.corrcoef(sizes.T) - np.eye(len(means))
+    assert abs(correlations).max() < stats.norm.isf(1e-5 / correlations.size) / 2000**0.5

@@ -17,6 +17,7 @@ from jaxsim._core.host import namespace
 from jaxsim._core.loop import Collected, collect
 from jaxsim._core.status import Fault, Result, Status, nan_unless
 from jaxsim._programs.entry import entry_points
+from jaxsim.distributions._mistakes import saturation_doubts
 
 NAN_TARGET = Fault(
     "nan_target",
@@ -80,6 +81,9 @@ class RejectionSamples(Result):
     log_normalizer: Estimate
     status: Status
     certified: Array = eqx.field(default=False, kw_only=True)
+
+    def _doubts(self) -> list[str]:
+        return saturation_doubts(self.samples, self.acceptance_rate.ndim + 1)
 
     def __repr__(self) -> str:
         if is_traced(self) or self.acceptance_rate.ndim:
