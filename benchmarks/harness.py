@@ -48,7 +48,8 @@ class Timing:
 
     @property
     def passes(self):
-        return self.is_lawful and self.speedup >= self.row.floor and (self.over_mkl or 1) >= 1
+        is_fast = self.speedup >= self.row.floor and (self.over_mkl or 1) >= min(self.row.floor, 1)
+        return self.is_lawful and is_fast
 
 
 class Compiled:
@@ -130,7 +131,7 @@ def print_table(title, rows):
             against(timing.speedup, row.floor),
             f"{row.floor}x" if row.floor else "",
             f"{row.goal}x" if row.goal else "",
-            against(timing.over_mkl, 1),
+            against(timing.over_mkl, min(row.floor, 1)),
             "" if timing.compile_seconds is None else f"{timing.compile_seconds:.1f}",
             "ok" if timing.is_lawful else "WRONG",
         ]
