@@ -67,7 +67,7 @@ def multivariate_normal(d):
     return family(label, "multivariate_normal", (mean, cov), on_host, check, 1, 3, draws)
 
 
-def categorical(floor, goal):
+def categorical():
     p = np.random.default_rng(1).dirichlet(np.ones(1000))
 
     def contenders():
@@ -78,7 +78,7 @@ def categorical(floor, goal):
         }
 
     law = stats.rv_discrete(values=(np.arange(1000), p))
-    return Row("categorical, 1,000 classes, with set-up", contenders, follows(law), floor, goal)
+    return Row("categorical, 1,000 classes, with set-up", contenders, follows(law), 6, 12)
 
 
 def other_rows():
@@ -208,7 +208,7 @@ def rows(dtype=np.float32):
         family("binomial, n = 100, a p per element", "binomial", [100, chances],
                numpy("binomial", 100, chances),
                uniform_after(stats.binom(100, chances[head]).cdf), 1.5, 5),
-        categorical(6, 12),
+        categorical(),
         multivariate_normal(3),
         multivariate_normal(100),
         family("truncated normal (-1, 2)", "truncated_normal", [-1, 2],

@@ -1,4 +1,4 @@
-"""The random bits of a whole array, with two float32 draws to a block where there are many.
+"""The random bits of a whole array, with two float32 draws to a block.
 
 A float32 draw is settled by its first 32 bits, unless it lies far out in a tail. So one draw reads
 a block from the front and another from the back. Each has all 64 bits, and so its exact law. The
@@ -23,7 +23,7 @@ from jaxsim._core.settings import is_sharded
 
 # The draws that share a block are this far apart, which leaves rows long enough to vectorise.
 ROW = 256
-# Below this many draws, one more kernel costs more than half the hashes.
+# Below this many draws, a kernel for the hash alone costs more than it saves.
 MANY = 2**13
 
 

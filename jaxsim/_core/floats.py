@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim._core.host import namespace
+from jaxsim._core.leaves import is_float
 from jaxsim._core.settings import under_our_settings
 
 
@@ -45,7 +46,7 @@ def is_saturated(draws: Any, n_axes: int = 0) -> Any:
     """
     leaves = jax.tree.leaves(draws)
     flags = namespace(*leaves).zeros(leaves[0].shape[:n_axes], bool)
-    for x in (x for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)):
+    for x in filter(is_float, leaves):
         info = jnp.finfo(x.dtype)
         is_end = (x != 0) & (abs(x) < 1.01 * info.tiny) | (abs(x) > info.max / 4)
         flags |= (is_end | (x == 1 - info.epsneg)).any(axis=tuple(range(n_axes, x.ndim)))
@@ -80,13 +81,13 @@ ratio.defjvps(
 )
 
 
-def below_overflow(x: Array) -> Array:
+def _below_overflow(x: Array) -> Array:
     """``x``, stopped a little short of the log of the largest float."""
     return jnp.minimum(x, math.floor(math.log(jnp.finfo(x.dtype).max)))
 
 
 def exp_below_overflow(x: Array) -> Array:
-    return jnp.exp(below_overflow(x))
+    return jnp.exp(_below_overflow(x))
 
 
 def times_exp(scale: Array, power: Array) -> Array:
@@ -95,6 +96,11 @@ def times_exp(scale: Array, power: Array) -> Array:
     # A square skips every other float, which shows in a law that is only some floats wide.
     near = scale + scale * jnp.expm1(jnp.where(is_small, power, 0))
     return jnp.where(is_small, near, scale * root * root)
+
+
+def times_exp_below_overflow(scale: Array, power: Array) -> Array:
+    """``times_exp`` for a draw, whose derivative must stay finite where the draw overflows."""
+    return times_exp(scale, 2 * _below_overflow(power / 2))
 
 
 def inverse_excess(x: Array, least: float) -> Array:

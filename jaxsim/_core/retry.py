@@ -74,10 +74,8 @@ class _Draws(NamedTuple):
         if not has_short_rows(self.shape):
             return self._retry_rejected(operands)
         flat = [x.reshape(()) if x.size == 1 else _spread(x, self.shape) for x in operands]
-        return self._flat()._retry_rejected(flat).reshape(self.shape)
-
-    def _flat(self) -> "_Draws":
-        return self._replace(shape=(math.prod(self.shape),))
+        in_one_row = self._replace(shape=(math.prod(self.shape),))
+        return in_one_row._retry_rejected(flat).reshape(self.shape)
 
     def _attempt(self, position: Array, attempt: Array, operands: Any) -> Array:
         first, second, *parameters = operands

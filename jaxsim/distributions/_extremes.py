@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxsim._core.arguments import POSITIVE, REAL, Domain, Shape
-from jaxsim._core.floats import below_overflow, inverse_excess, keep_finite, times_exp
+from jaxsim._core.floats import inverse_excess, keep_finite, times_exp, times_exp_below_overflow
 from jaxsim._core.special.logspace import log_complement
 from jaxsim._core.special.saddle_point import log_quotient
 from jaxsim._core.special.series import horner
@@ -134,7 +134,7 @@ class Pareto(ScalarDistribution):
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         power = standard_exponential(key, shape, self._dtype) / self.concentration
-        return keep_finite(times_exp(self.scale, 2 * below_overflow(power / 2)))
+        return keep_finite(times_exp_below_overflow(self.scale, power))
 
     def _log_prob(self, x: Array) -> Array:
         a = self.concentration

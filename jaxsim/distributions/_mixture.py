@@ -34,7 +34,7 @@ class Mixture(ScalarDistribution):
     A number in the list is a point mass. Where point masses are joined with densities, ``log_prob``
     is the log probability at each of those points, and the log density elsewhere.
 
-    Such a law can be drawn, truncated or a Gibbs conditional, but not transformed.
+    A law of both kinds can be drawn, truncated or a Gibbs conditional, but not transformed.
 
     When the weights change, a scalar draw moves so as to keep its value of the CDF. Between
     separated components that derivative is biased; the one of ``js.expectation`` is not.

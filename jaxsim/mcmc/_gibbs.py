@@ -169,7 +169,7 @@ def gibbs(
 
     A systematic step sweeps all blocks in the order written. A random step updates one.
 
-    For a dict or a list it costs as much as a sweep.
+    For a dict or a list of blocks, a random step costs as much as a sweep.
 
     What a kernel is given as a block:
 

@@ -238,9 +238,8 @@ class Stepper(Kernel):
         self, key: Array, step: Array, state: Any, local_metrics: list[Any]
     ) -> tuple[Any, list[Any]]:
         """A step of the first stage of warm-up, which need not leave the target invariant."""
-        return self._move(self._noise(key, step, local_metrics), state, local_metrics)[
-            0
-        ], local_metrics
+        noise = self._noise(key, step, local_metrics)
+        return self._move(noise, state, local_metrics)[0], local_metrics
 
     def _with(self, **fields: Any) -> Self:
         changed = copy.copy(self)

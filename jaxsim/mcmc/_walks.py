@@ -156,7 +156,8 @@ def random_walk(
     An integer start is read as a float, unless ``integer`` is true, the target is a discrete
     ``Distribution`` or it refuses floats. Its steps are then rounded, and its bounds are inclusive.
 
-    It stays within 2^24 of 0, or 2^53 with x64. Keep an index and a real number in separate leaves.
+    A walk on integers stays within 2^24 of 0, or 2^53 with x64. Keep an index and a real number in
+    separate leaves.
 
     Warm-up aims to accept 0.234 + 0.206 / d in d dimensions. From a ``Distribution``, this kernel
     and ``mala`` take only a simplex as their support, since they can reject a step that leaves an

@@ -153,7 +153,7 @@ def particle_filter(
 
     The exponential of ``log_likelihood`` is unbiased. ``paths`` also keeps n whole histories.
 
-    Those share few ancestors at early times. Without them, memory does not grow with time. The
+    Paths share few ancestors at early times. Without them, memory does not grow with time. The
     particles are resampled when their effective number is under n / 2, and under 5 there is a
     warning. If no particle could have given an observation, the error names its index.
 

@@ -11,7 +11,12 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsim._core.arguments import Shape
 from jaxsim._core.bits import Block
 from jaxsim._core.blocks import from_bits
-from jaxsim._core.floats import below_overflow, keep_between, keep_positive, ratio, times_exp
+from jaxsim._core.floats import (
+    keep_between,
+    keep_positive,
+    ratio,
+    times_exp_below_overflow,
+)
 from jaxsim._core.special.normal import (
     LOG_SQRT_2PI,
     normal_deviate,
@@ -59,7 +64,7 @@ def standard_gumbel(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
 
 def weibull(key: Array, shape: Shape, scale: Array, concentration: Array) -> Array:
     power = -standard_gumbel(key, shape, scale.dtype) / concentration
-    return keep_positive(times_exp(scale, 2 * below_overflow(power / 2)))
+    return keep_positive(times_exp_below_overflow(scale, power))
 
 
 def cauchy_deviate(p: Array, to_centre: Array) -> Array:

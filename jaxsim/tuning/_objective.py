@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
 class Objective(eqx.Module):
     """A loss that is costly or random to evaluate, with a cheap model of it nearby.
 
-    A evaluated gathers evidence: points at which the model then evaluates the family.
+    An evaluation gathers evidence: points at which the model then evaluates the family.
     """
 
     family: Staged

@@ -100,10 +100,8 @@ def _deviate_anywhere(w: Array, centre: Array) -> Array:
             z -= (0.5 * z * z - level + jnp.log(z / series)) * series / z
         return z
 
-    is_beyond, fitted = (
-        w > _LARGEST_FITTED_W,
-        centre * _fitted_ratio(jnp.minimum(w, _LARGEST_FITTED_W)),
-    )
+    is_beyond = w > _LARGEST_FITTED_W
+    fitted = centre * _fitted_ratio(jnp.minimum(w, _LARGEST_FITTED_W))
     if is_large(w.size, _MANY):  # it is slow, and seldom needed
         return lax.cond(
             is_beyond.any(), lambda: jnp.where(is_beyond, beyond_the_fit(), fitted), lambda: fitted
