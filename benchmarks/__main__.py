@@ -28,7 +28,7 @@ from benchmarks import (
     small,
 )
 from benchmarks.harness import Compiled, N, Row, follows, print_table, save_chart
-from jaxsim._core.bits import lane_indices, random_block
+from jaxsim._runtime.bits import lane_indices, random_block
 
 SECTIONS = ("float32", "first", "posterior", "float64", "one-core", "limits", "small", "scale")
 SECTIONS += ("textbook", "numpy", "boxes", "nuts", "particles", "import")

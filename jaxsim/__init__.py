@@ -1,10 +1,10 @@
 """From a density to samples, and from samples to an answer with an error bar, in JAX."""
 
-from jaxsim import diagnostics, mcmc, plot, random
-from jaxsim._core.estimate import Estimate
-from jaxsim._core.status import SamplingError, SamplingWarning, Status
-from jaxsim._programs.callback import from_numpy
-from jaxsim._programs.enclosure import enclose
+from jaxsim import _pickles, diagnostics, mcmc, plot, random
+from jaxsim._bounds.enclosure import enclose
+from jaxsim._results.estimate import Estimate
+from jaxsim._results.status import SamplingError, SamplingWarning, Status
+from jaxsim._tracing.callback import from_numpy
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
 from jaxsim.distributions._counting import Geometric, NegativeBinomial, Poisson
@@ -47,6 +47,8 @@ from jaxsim.particles._smc import Tempered, smc
 from jaxsim.random._box_muller import box_muller
 from jaxsim.random._lcg import LCG
 from jaxsim.tuning._tune import Tuned, tune
+
+_pickles.register()
 
 __all__ = [
     "LCG",

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import as_numbers, common_float
-from jaxsim._core.host import host_or_jit, map_rows, namespace
-from jaxsim._core.settings import is_on_mesh
-from jaxsim._core.status import nan_unless
+from jaxsim._runtime.arguments import as_numbers, common_float
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import host_or_jit, map_rows, namespace
+from jaxsim._runtime.settings import is_on_mesh
 
 # A statistic needs some hundred bytes for each draw, so coordinates go through in batches.
 _DRAWS_PER_BATCH = 2**20

@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import as_count, as_numbers, check_option, is_traced, require
-from jaxsim._core.estimate import LEVEL
-from jaxsim._core.host import map_rows, namespace
-from jaxsim._core.status import nan_unless, warn
-from jaxsim._programs.entry import entry_point
+from jaxsim._results.estimate import LEVEL
+from jaxsim._results.status import warn
+from jaxsim._runtime.arguments import as_count, as_numbers, check_option, is_traced, require
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import map_rows, namespace
+from jaxsim._tracing.entry import entry_point
 from jaxsim.diagnostics import _statistics as statistics
 from jaxsim.diagnostics._coordinates import (
     as_chains,

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.host import map_rows, namespace
-from jaxsim._core.special.normal import normal_deviate
+from jaxsim._numerics.special.normal import normal_deviate
+from jaxsim._runtime.host import map_rows, namespace
 
 _TAIL = 0.05  # the paper's
 

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._results.status import Status
+from jaxsim._runtime.arguments import (
     Domain,
     Shape,
     as_numbers,
@@ -28,11 +29,11 @@ from jaxsim._core.arguments import (
     fits_default_int,
     is_traced,
 )
-from jaxsim._core.bits import check_key
-from jaxsim._core.constraints import Bounds
-from jaxsim._core.parts import in_parts
-from jaxsim._core.status import nan_unless
-from jaxsim._programs.entry import entry_points
+from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.parts import in_parts
+from jaxsim._spaces.constraints import Range
+from jaxsim._tracing.entry import entry_points
 from jaxsim.distributions._checksum import unless_changed
 
 
@@ -162,7 +163,7 @@ class Distribution(eqx.Module):
         xp = jnp if is_traced(ends := self._support()) else np
         low, high = map(xp.asarray, ends)
         is_free = xp is np and np.isinf(low).all() and np.isinf(high).all()
-        return None if is_free else Bounds(low, high)
+        return None if is_free else Range(low, high)
 
     def _is_valid(self) -> Array:
         """Which elements of the batch have usable parameters."""
@@ -242,3 +243,13 @@ def _sample(dist: Distribution, key: Array, shape: Shape) -> Any:
 @jax.jit
 def _log_prob(dist: Distribution, x: Any) -> Array:
     return nan_unless(dist._log_prob_anywhere(x), dist._is_valid())
+
+
+def refuse_batch(status: Status) -> Shape:
+    """The batch shape of a law that was set up, which is empty unless it came out of ``vmap``."""
+    if shape := jnp.shape(status.code):
+        raise ValueError(
+            f"this is a batch of laws, of shape {shape}, from jax.vmap; use it under jax.vmap "
+            "too, as in jax.vmap(lambda law, key: law.sample(key))(laws, keys)"
+        )
+    return ()

@@ -10,7 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.floats import safe_log
+from jaxsim._numerics.weights import relative_weights, summable
+from jaxsim._results.narrowing import check_spread, shifted_logs, underflows
+from jaxsim._runtime.arguments import (
     LOG_WEIGHT,
     NON_NEGATIVE,
     REAL,
@@ -23,11 +26,8 @@ from jaxsim._core.arguments import (
     default_int,
     has_usable_weight,
 )
-from jaxsim._core.floats import safe_log
-from jaxsim._core.narrowing import check_spread, shifted_logs, underflows
-from jaxsim._core.status import nan_unless
-from jaxsim._core.vectors import moving, pick
-from jaxsim._core.weights import relative_weights, summable
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.vectors import moving, pick
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.random._alias import MAX_CLASSES, AliasTable, alias_draws, alias_table

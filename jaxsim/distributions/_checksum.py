@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsim._core.fusion import unfused
-from jaxsim._core.host import is_on_host
-from jaxsim._core.status import nan_unless
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.host import is_on_host
 
 T = TypeVar("T")
 

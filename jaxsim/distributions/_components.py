@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape, broadcast_shapes, common_float, is_large
-from jaxsim._core.bits import fold_in, split
-from jaxsim._core.loop import map_in_blocks
+from jaxsim._runtime.arguments import Shape, broadcast_shapes, common_float, is_large
+from jaxsim._runtime.bits import fold_in, split
+from jaxsim._runtime.loop import map_in_blocks
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
 from jaxsim.distributions._scalar import is_scalar

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import common_float
-from jaxsim._core.floats import keep_finite
-from jaxsim._core.settings import under_our_settings
+from jaxsim._numerics.floats import keep_finite
+from jaxsim._numerics.roots import Probe, find_root, once
+from jaxsim._runtime.arguments import common_float
+from jaxsim._runtime.settings import under_our_settings
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.distributions._search import Probe, find_root, once
 
 
 def invert_continuous(

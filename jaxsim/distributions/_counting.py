@@ -7,27 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
-    NON_NEGATIVE,
-    POSITIVE,
-    POSITIVE_PROBABILITY,
-    Domain,
-    Shape,
-)
-from jaxsim._core.special.compensated import Count, binomial_excess
-from jaxsim._core.special.elementwise import elementwise
-from jaxsim._core.special.incomplete import beta_sides, log_beta_tail, log_gamma_tail
-from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.special.saddle_point import (
-    log_binomial_term,
-    log_poisson_term,
-    log_scaled,
-)
+from jaxsim._numerics.special.compensated import Count, binomial_excess
+from jaxsim._numerics.special.elementwise import elementwise
+from jaxsim._numerics.special.incomplete import beta_sides, log_beta_tail, log_gamma_tail
+from jaxsim._numerics.special.logspace import log_complement
+from jaxsim._numerics.special.saddle_point import log_binomial_term, log_poisson_term, log_scaled
+from jaxsim._runtime.arguments import NON_NEGATIVE, POSITIVE, POSITIVE_PROBABILITY, Domain, Shape
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.random._counts import check_counts, geometric, negative_binomial, poisson
 
 
-class Tally(DiscreteDistribution):
+class UnboundedCount(DiscreteDistribution):
     """A count that may be too large for the integer dtype."""
 
     def _check_draws(self, draws: Array) -> None:
@@ -58,7 +48,7 @@ def _log_arrival(k: Array, residue: Array, rate: Array, late: Array) -> Array:
     return log_gamma_tail(k, rate, (rate - k) - residue, log_ratio, late)
 
 
-class Poisson(Tally):
+class Poisson(UnboundedCount):
     """The number of events when ``rate`` of them are expected.
 
     >>> print(js.Poisson(3.0).variance)
@@ -86,7 +76,7 @@ class Poisson(Tally):
     _variance = _mean
 
 
-class Geometric(Tally):
+class Geometric(UnboundedCount):
     """The number of trials up to and including the first success.
 
     >>> print(js.Geometric(0.25).mean)
@@ -124,7 +114,7 @@ class Geometric(Tally):
         return (1 - self.p) / self.p / self.p
 
 
-class NegativeBinomial(Tally):
+class NegativeBinomial(UnboundedCount):
     """The number of failures before the ``n``-th success. ``n`` need not be whole.
 
     >>> print(js.NegativeBinomial(3, 0.25).mean)

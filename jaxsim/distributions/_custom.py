@@ -17,12 +17,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import Shape, as_shape, default_float, is_traced, require, working_dtype
-from jaxsim._core.bits import example_key, split
-from jaxsim._core.floats import nudge, safe_log
-from jaxsim._core.settings import under_our_settings
-from jaxsim._programs.entry import as_caller
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._numerics.floats import nudge, safe_log
+from jaxsim._runtime.arguments import (
+    Shape,
+    as_shape,
+    default_float,
+    is_traced,
+    require,
+    working_dtype,
+)
+from jaxsim._runtime.bits import example_key, split
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.entry import as_caller
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.distributions._targets import as_foreign, broadcast_points, map_points

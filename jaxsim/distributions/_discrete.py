@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import common_float
-from jaxsim._core.special.compensated import Count
-from jaxsim._core.vectors import moving
+from jaxsim._numerics.roots import Probe, find_root, once, rough_deviate
+from jaxsim._numerics.special.compensated import Count
+from jaxsim._runtime.arguments import common_float
+from jaxsim._runtime.vectors import moving
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.distributions._search import Probe, find_root, once, rough_deviate
 
 
 class DiscreteDistribution(ScalarDistribution):

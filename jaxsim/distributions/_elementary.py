@@ -8,11 +8,11 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import POSITIVE, REAL, Domain, Shape, as_interval
-from jaxsim._core.floats import keep_positive
-from jaxsim._core.special.logspace import LOG_HALF, log_complement
-from jaxsim._core.special.normal import LOG_SQRT_2PI, normal_isf_of_log, normal_log_sf
-from jaxsim._core.uniforms import TwoSided
+from jaxsim._numerics.floats import keep_positive
+from jaxsim._numerics.special.logspace import LOG_HALF, log_complement
+from jaxsim._numerics.special.normal import LOG_SQRT_2PI, normal_isf_of_log, normal_log_sf
+from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape, as_interval
+from jaxsim._runtime.uniforms import TwoSided
 from jaxsim.distributions._location_scale import Normal
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.random._inversion import (

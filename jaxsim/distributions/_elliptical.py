@@ -9,7 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.covariance import Factored, apply, check_square, checked_factor, from_cholesky
+from jaxsim._numerics.floats import keep_finite
+from jaxsim._numerics.special.normal import LOG_SQRT_2PI
+from jaxsim._numerics.special.saddle_point import log_peak
+from jaxsim._runtime.arguments import (
     POSITIVE,
     REAL,
     Domain,
@@ -21,12 +25,8 @@ from jaxsim._core.arguments import (
     common_float,
     require,
 )
-from jaxsim._core.bits import fold_in
-from jaxsim._core.covariance import Factored, apply, check_square, checked_factor, from_cholesky
-from jaxsim._core.floats import keep_finite
-from jaxsim._core.special.normal import LOG_SQRT_2PI
-from jaxsim._core.special.saddle_point import log_peak
-from jaxsim._core.status import nan_unless
+from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.failures import nan_unless
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.random._gamma import round_ball, student_scale

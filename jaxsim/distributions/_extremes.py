@@ -9,11 +9,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import POSITIVE, REAL, Domain, Shape
-from jaxsim._core.floats import inverse_excess, keep_finite, times_exp, times_exp_below_overflow
-from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.special.saddle_point import log_quotient
-from jaxsim._core.special.series import horner
+from jaxsim._numerics.floats import inverse_excess, keep_finite, times_exp, times_exp_below_overflow
+from jaxsim._numerics.special.logspace import log_complement
+from jaxsim._numerics.special.saddle_point import log_quotient
+from jaxsim._numerics.special.series import horner
+from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape
 from jaxsim.distributions._elementary import Exponential
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.random._inversion import standard_exponential, standard_gumbel, weibull

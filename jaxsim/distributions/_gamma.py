@@ -8,17 +8,17 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import POSITIVE, Domain, Shape
-from jaxsim._core.floats import exp_below_overflow, inverse_excess, keep_positive, ratio
-from jaxsim._core.special.compensated import product_minus
-from jaxsim._core.special.elementwise import elementwise
-from jaxsim._core.special.incomplete import log_gamma_tail
-from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
-from jaxsim._core.special.textbook import textbook
+from jaxsim._numerics.floats import exp_below_overflow, inverse_excess, keep_positive, ratio
+from jaxsim._numerics.roots import rough_deviate
+from jaxsim._numerics.special.compensated import product_minus
+from jaxsim._numerics.special.elementwise import elementwise
+from jaxsim._numerics.special.incomplete import log_gamma_tail
+from jaxsim._numerics.special.logspace import log_complement
+from jaxsim._numerics.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
+from jaxsim._numerics.special.textbook import textbook
+from jaxsim._runtime.arguments import POSITIVE, Domain, Shape
 from jaxsim.distributions._continuous import invert_continuous
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.distributions._search import rough_deviate
 from jaxsim.random._gamma import chi_square, gamma_draw
 
 

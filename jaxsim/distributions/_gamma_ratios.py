@@ -8,19 +8,24 @@ from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import POSITIVE, REAL, Domain, Shape
-from jaxsim._core.floats import keep_finite
-from jaxsim._core.special.compensated import binomial_excess
-from jaxsim._core.special.elementwise import elementwise
-from jaxsim._core.special.incomplete import BetaSide, beta_sides, log_beta_tail
-from jaxsim._core.special.logspace import LOG_HALF, log_complement
-from jaxsim._core.special.normal import LOG_SQRT_2PI
-from jaxsim._core.special.saddle_point import deviance, log_binomial_peak, log_rising, log_scaled
-from jaxsim._core.special.textbook import textbook
+from jaxsim._numerics.floats import keep_finite
+from jaxsim._numerics.roots import rough_deviate
+from jaxsim._numerics.special.compensated import binomial_excess
+from jaxsim._numerics.special.elementwise import elementwise
+from jaxsim._numerics.special.incomplete import BetaSide, beta_sides, log_beta_tail
+from jaxsim._numerics.special.logspace import LOG_HALF, log_complement
+from jaxsim._numerics.special.normal import LOG_SQRT_2PI
+from jaxsim._numerics.special.saddle_point import (
+    deviance,
+    log_binomial_peak,
+    log_rising,
+    log_scaled,
+)
+from jaxsim._numerics.special.textbook import textbook
+from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape
 from jaxsim.distributions._continuous import invert_continuous
 from jaxsim.distributions._gamma import rough_log_ratio
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.distributions._search import rough_deviate
 from jaxsim.random._gamma import beta, fisher_f, student_t
 
 

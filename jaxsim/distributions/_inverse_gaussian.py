@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import POSITIVE, Domain, Shape, as_parameter, common_float
-from jaxsim._core.floats import keep_positive
-from jaxsim._core.special.elementwise import elementwise
-from jaxsim._core.special.logspace import this_or_other
-from jaxsim._core.special.normal import LOG_SQRT_2PI
-from jaxsim._core.special.tail_integral import tail_integral
+from jaxsim._numerics.floats import keep_positive
+from jaxsim._numerics.roots import rough_deviate
+from jaxsim._numerics.special.elementwise import elementwise
+from jaxsim._numerics.special.logspace import this_or_other
+from jaxsim._numerics.special.normal import LOG_SQRT_2PI
+from jaxsim._numerics.special.tail_integral import tail_integral
+from jaxsim._runtime.arguments import POSITIVE, Domain, Shape, as_parameter, common_float
 from jaxsim.distributions._continuous import invert_continuous
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.distributions._search import rough_deviate
 from jaxsim.random._draw_compound import standard_wald
 
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._core.arguments import Shape, is_traced
-from jaxsim._core.bits import fold_in, split
-from jaxsim._core.status import SamplingError
-from jaxsim._programs.jumps import Mark, mark_draws, marks_of
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._results.status import SamplingError
+from jaxsim._runtime.arguments import Shape, is_traced
+from jaxsim._runtime.bits import fold_in, split
+from jaxsim._tracing.jumps import Mark, mark_draws, marks_of
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._mixture import sample_with_score

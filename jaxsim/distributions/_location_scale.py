@@ -9,9 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import POSITIVE, REAL, Domain, Shape
-from jaxsim._core.special.logspace import LOG_HALF
-from jaxsim._core.special.normal import LOG_SQRT_2PI, normal_isf, normal_isf_of_log, normal_log_sf
+from jaxsim._numerics.special.logspace import LOG_HALF
+from jaxsim._numerics.special.normal import (
+    LOG_SQRT_2PI,
+    normal_isf,
+    normal_isf_of_log,
+    normal_log_sf,
+)
+from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.random._inversion import (
     cauchy_deviate,

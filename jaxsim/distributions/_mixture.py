@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import Shape, broadcast_shapes
-from jaxsim._core.bits import fold_in
-from jaxsim._core.special.logspace import log_complement
-from jaxsim._core.status import nan_unless
-from jaxsim._core.vectors import moving
-from jaxsim._programs.slips import among_atoms
+from jaxsim._numerics.roots import Probe, find_root
+from jaxsim._numerics.special.logspace import log_complement
+from jaxsim._runtime.arguments import Shape, broadcast_shapes
+from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.vectors import moving
+from jaxsim._tracing.mistakes import among_atoms
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
 from jaxsim.distributions._components import Batched, Listed, as_components, has_discrete_draws
@@ -21,7 +22,6 @@ from jaxsim.distributions._continuous import at_fixed_level, invert_continuous
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.distributions._mixture_weights import moved_by_weights, moved_by_zero_weights
 from jaxsim.distributions._scalar import ScalarDistribution, is_scalar
-from jaxsim.distributions._search import Probe, find_root
 
 
 class Mixture(ScalarDistribution):

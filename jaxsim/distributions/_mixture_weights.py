@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsim._core.settings import under_our_settings
+from jaxsim._runtime.settings import under_our_settings
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import PROBABILITY, Shape, as_parameter, common_float
-from jaxsim._core.status import nan_unless
-from jaxsim._core.uniforms import two_sided_uniform
+from jaxsim._runtime.arguments import PROBABILITY, Shape, as_parameter, common_float
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.uniforms import two_sided_uniform
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import unless_changed
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
+from jaxsim._numerics.weights import summable
+from jaxsim._runtime.arguments import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
@@ -20,10 +22,8 @@ from jaxsim._core.arguments import (
     common_float,
     has_usable_weight,
 )
-from jaxsim._core.constraints import Simplex
-from jaxsim._core.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
-from jaxsim._core.status import nan_unless
-from jaxsim._core.weights import summable
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._spaces.constraints import Simplex
 from jaxsim.distributions._base import Distribution
 from jaxsim.random._counts import check_counts, multinomial
 from jaxsim.random._gamma import dirichlet

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._core.arguments import Shape, as_numbers, common_float
-from jaxsim._core.bits import example_key, split
-from jaxsim._programs.slips import reads_atoms
-from jaxsim._programs.staging import Staged, shapes_of, stage
+from jaxsim._runtime.arguments import Shape, as_numbers, common_float
+from jaxsim._runtime.bits import example_key, split
+from jaxsim._tracing.mistakes import reads_atoms
+from jaxsim._tracing.staging import Staged, shapes_of, stage
 from jaxsim.distributions._base import Distribution
 
 Target = Distribution | Callable[[Any], Any]

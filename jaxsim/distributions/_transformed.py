@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import Shape, require
-from jaxsim._core.floats import keep_between
-from jaxsim._core.status import nan_unless
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._numerics.floats import keep_between
+from jaxsim._runtime.arguments import Shape, require
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.distributions._components import has_discrete_draws

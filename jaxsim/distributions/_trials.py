@@ -10,12 +10,12 @@ from jax import Array
 from jax.scipy.special import gammaln, logit
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import BOUND, COUNT, PROBABILITY, Domain, Shape, default_int
-from jaxsim._core.narrowing import check_failures
-from jaxsim._core.special.compensated import Count
-from jaxsim._core.special.saddle_point import log_binomial_term
-from jaxsim._core.special.textbook import textbook
-from jaxsim.distributions._counting import Tally, excess_of, log_race
+from jaxsim._numerics.special.compensated import Count
+from jaxsim._numerics.special.saddle_point import log_binomial_term
+from jaxsim._numerics.special.textbook import textbook
+from jaxsim._results.narrowing import check_failures
+from jaxsim._runtime.arguments import BOUND, COUNT, PROBABILITY, Domain, Shape, default_int
+from jaxsim.distributions._counting import UnboundedCount, excess_of, log_race
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.random._counts import binomial_of_either
 from jaxsim.random._inversion import bernoulli
@@ -107,7 +107,7 @@ class Bernoulli(_Trials):
         return self.p * self._q
 
 
-class Binomial(_Trials, Tally):
+class Binomial(_Trials, UnboundedCount):
     """The number of successes in ``n`` trials, each with the chance ``p`` or log odds ``logits``.
 
     >>> print(js.Binomial(10, 0.5).mean)

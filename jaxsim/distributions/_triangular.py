@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import REAL, Domain, Shape, as_interval, require
-from jaxsim._core.floats import keep_between, keep_positive, safe_log
-from jaxsim._core.uniforms import TwoSided
+from jaxsim._numerics.floats import keep_between, keep_positive, safe_log
+from jaxsim._runtime.arguments import REAL, Domain, Shape, as_interval, require
+from jaxsim._runtime.uniforms import TwoSided
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.random._inversion import triangular_quantile
 

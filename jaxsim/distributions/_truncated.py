@@ -9,7 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.far_tail import is_far_out
+from jaxsim._numerics.floats import keep_between, nudge
+from jaxsim._numerics.truncation import Tails, Truncation
+from jaxsim._results.status import warn
+from jaxsim._runtime.arguments import (
     BOUND,
     Shape,
     as_parameter,
@@ -18,11 +22,8 @@ from jaxsim._core.arguments import (
     is_traced,
     require,
 )
-from jaxsim._core.far_tail import is_far_out
-from jaxsim._core.floats import keep_between, nudge
-from jaxsim._core.status import nan_unless, warn
-from jaxsim._core.truncation import Law, Truncation
-from jaxsim._core.vectors import moving
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.vectors import moving
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._location_scale import Symmetric
 from jaxsim.distributions._quadrature import moments
@@ -134,7 +135,7 @@ class Truncated(ScalarDistribution):
         density = None if self._has_atoms else dist._log_prob_anywhere
         tails = dist._log_tail_anywhere, dist._invert_log_tail
         plain = dist._invert_tail if isinstance(dist, Symmetric) else None
-        law = Law(*tails, density, dist._inner_point(low), plain)
+        law = Tails(*tails, density, dist._inner_point(low), plain)
         return Truncation(law, low, high)
 
     def _is_valid(self) -> Array:

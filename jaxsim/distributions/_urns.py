@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import COUNT, POSITIVE, WHOLE, Domain, Shape, as_integer, require
-from jaxsim._core.bits import fold_in
-from jaxsim._core.retry import Bits, retry
-from jaxsim._core.special.compensated import Count, determinant
-from jaxsim._core.special.elementwise import elementwise
-from jaxsim._core.special.logspace import this_or_other
-from jaxsim._core.special.long_sum import log_long_sum
-from jaxsim._core.special.saddle_point import log_cell_terms, log_quotient, log_table_term
-from jaxsim._core.uniforms import to_two_sided, to_uniform
+from jaxsim._numerics.special.compensated import Count, determinant
+from jaxsim._numerics.special.elementwise import elementwise
+from jaxsim._numerics.special.logspace import this_or_other
+from jaxsim._numerics.special.long_sum import log_long_sum
+from jaxsim._numerics.special.saddle_point import log_cell_terms, log_quotient, log_table_term
+from jaxsim._runtime.arguments import COUNT, POSITIVE, WHOLE, Domain, Shape, as_integer, require
+from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.retry import Bits, retry
+from jaxsim._runtime.uniforms import to_two_sided, to_uniform
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.random._choice import integers
 from jaxsim.random._count_table import by_table_or

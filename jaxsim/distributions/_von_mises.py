@@ -11,17 +11,17 @@ from jax import Array, lax
 from jax.scipy.special import i0e
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import NON_NEGATIVE, REAL, Domain, Shape
-from jaxsim._core.floats import nudge
-from jaxsim._core.retry import Bits, retry
-from jaxsim._core.special.elementwise import elementwise
-from jaxsim._core.special.series import horner
-from jaxsim._core.special.tail_integral import gauss_legendre
-from jaxsim._core.uniforms import to_uniform
+from jaxsim._numerics.floats import nudge
+from jaxsim._numerics.roots import rough_deviate
+from jaxsim._numerics.special.elementwise import elementwise
+from jaxsim._numerics.special.series import horner
+from jaxsim._numerics.special.tail_integral import gauss_legendre
+from jaxsim._runtime.arguments import NON_NEGATIVE, REAL, Domain, Shape
+from jaxsim._runtime.retry import Bits, retry
+from jaxsim._runtime.uniforms import to_uniform
 from jaxsim.distributions._continuous import at_fixed_level, invert_continuous
 from jaxsim.distributions._quadrature import moments
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.distributions._search import rough_deviate
 from jaxsim.random._inversion import to_cauchy
 
 _TURN = 2 * math.pi

@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.covariance import definite_root
+from jaxsim._numerics.floats import inverse_excess
+from jaxsim._numerics.special.normal import LOG_SQRT_2PI
+from jaxsim._runtime.arguments import (
     POSITIVE,
     REAL,
     Shape,
@@ -18,12 +21,9 @@ from jaxsim._core.arguments import (
     common_float,
     require,
 )
-from jaxsim._core.bits import fold_in
-from jaxsim._core.constraints import PositiveDefinite
-from jaxsim._core.covariance import definite_root
-from jaxsim._core.floats import inverse_excess
-from jaxsim._core.special.normal import LOG_SQRT_2PI
-from jaxsim._core.status import nan_unless
+from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._spaces.constraints import PositiveDefinite
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._gamma import Chi2
 from jaxsim.random._gamma import gamma_draw

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import common_float
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._runtime.arguments import common_float
+from jaxsim._tracing.staging import Staged, stage
 
 
 def as_integrand(name: str, function: Any, point: Any) -> Staged:

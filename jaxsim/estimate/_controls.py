@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._core.arguments import REAL, as_parameter, common_float
-from jaxsim._core.bits import fold_in
-from jaxsim._core.sums import norm
-from jaxsim._programs.staging import Staged
+from jaxsim._numerics.sums import norm
+from jaxsim._runtime.arguments import REAL, as_parameter, common_float
+from jaxsim._runtime.bits import fold_in
+from jaxsim._tracing.staging import Staged
 from jaxsim.estimate._columns import as_integrand, width_of
 from jaxsim.estimate._designs import Design
 from jaxsim.estimate._stream import Problem, table_of

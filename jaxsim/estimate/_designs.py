@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.bits import Block, fold_in, lane_indices, random_block
-from jaxsim._core.covariance import apply
-from jaxsim._core.special.normal import normal_isf
-from jaxsim._core.sums import Moments
-from jaxsim._core.uniforms import TwoSided, to_two_sided
+from jaxsim._numerics.covariance import apply
+from jaxsim._numerics.special.normal import normal_isf
+from jaxsim._numerics.sums import Moments
+from jaxsim._runtime.bits import Block, fold_in, lane_indices, random_block
+from jaxsim._runtime.uniforms import TwoSided, to_two_sided
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._elliptical import MultivariateNormal
 from jaxsim.distributions._scalar import is_scalar

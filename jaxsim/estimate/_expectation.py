@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import (
     POSITIVE,
     as_count,
     as_parameter,
@@ -18,11 +19,11 @@ from jaxsim._core.arguments import (
     common_float,
     is_traced,
 )
-from jaxsim._core.bits import check_key
-from jaxsim._core.status import Fault, Status, nan_unless
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.placement import automatic
-from jaxsim._programs.staging import Staged
+from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.placement import automatic
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._targets import as_distribution, point_of
 from jaxsim.estimate import _stream
 from jaxsim.estimate._columns import as_integrand, from_columns, width_of

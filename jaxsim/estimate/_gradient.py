@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.bits import fold_in, lane_indices, random_block
-from jaxsim._core.floats import keep_between
-from jaxsim._core.settings import under_our_settings
-from jaxsim._programs.jumps import ANY_MOVING_JUMP, Mark, mark_draws, mark_parameters, marks_of
-from jaxsim._programs.staging import Staged
+from jaxsim._numerics.floats import keep_between
+from jaxsim._runtime.bits import fold_in, lane_indices, random_block
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, mark_draws, mark_parameters, marks_of
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._mixture import sample_with_score

@@ -11,17 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import as_count, check_option, is_traced
-from jaxsim._core.bits import check_key, split
-from jaxsim._core.status import Fault, Result, Status
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.jumps import Mark, refusing
-from jaxsim._programs.precision import spacing_at
-from jaxsim._programs.slips import sum_of_logs
-from jaxsim._programs.staging import Staged
+from jaxsim._results.status import Fault, Result, Status
+from jaxsim._runtime.arguments import as_count, check_option, is_traced
+from jaxsim._runtime.bits import check_key, split
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.jumps import Mark, refusing
+from jaxsim._tracing.mistakes import sum_of_logs
+from jaxsim._tracing.precision import spacing_at
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._coverage import coverage_doubts, find_missed, may_miss
-from jaxsim.distributions._mistakes import check_is_log, check_underflow
 from jaxsim.distributions._targets import (
     Target,
     as_log_density,
@@ -32,6 +30,8 @@ from jaxsim.distributions._targets import (
 from jaxsim.estimate._log_weights import MAX_WEIGHTS, first_where, peak_of, status_of
 from jaxsim.estimate._resample import METHODS
 from jaxsim.estimate._weighted import WeightedSamples
+from jaxsim.targets._checks import check_is_log, check_underflow
+from jaxsim.targets._coverage import coverage_doubts, find_missed, may_miss
 
 INVALID_PROPOSAL = Fault("invalid_proposal", "the proposal has an invalid parameter", ValueError)
 PROPOSAL_FAILED = Fault(

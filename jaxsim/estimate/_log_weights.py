@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._core.arguments import as_numbers, common_float
-from jaxsim._core.narrowing import shifted_logs
-from jaxsim._core.status import Fault, Status
+from jaxsim._results.narrowing import shifted_logs
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import as_numbers, common_float
 
 # Resampling addresses somewhat more slots than weights, by int32.
 MAX_WEIGHTS = 2**30 - 1

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import default_float, is_traced
-from jaxsim._core.estimate import Estimate
-from jaxsim._core.sums import Moments
+from jaxsim._numerics.sums import Moments
+from jaxsim._results.estimate import Estimate
+from jaxsim._runtime.arguments import default_float, is_traced
 from jaxsim.estimate._columns import width_of
 from jaxsim.estimate._designs import Design
 from jaxsim.estimate._stream import Problem

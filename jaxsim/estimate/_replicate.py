@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import REAL, as_count, as_parameter, common_float, is_traced
-from jaxsim._core.bits import check_key, example_key, fold_in
-from jaxsim._core.estimate import Estimate
-from jaxsim._core.progress import progress_bar
-from jaxsim._core.status import Fault, Result, Status, nan_unless
-from jaxsim._core.sums import Moments, norm
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._numerics.sums import Moments, norm
+from jaxsim._results.estimate import Estimate
+from jaxsim._results.status import Fault, Result, Status
+from jaxsim._runtime.arguments import REAL, as_count, as_parameter, common_float, is_traced
+from jaxsim._runtime.bits import check_key, example_key, fold_in
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.progress import progress_bar
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.estimate._columns import check_averageable, from_columns, to_columns
 
 NOT_FINITE = Fault(

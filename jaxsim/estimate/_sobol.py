@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.bits import Block
+from jaxsim._runtime.bits import Block
 
 MAX_DIMENSION = 21201  # the extent of the direction numbers of Joe and Kuo (2008)
 

@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsim._core.arguments import common_float
-from jaxsim._core.progress import progress_bar
-from jaxsim._core.sums import Moments
-from jaxsim._programs.staging import Staged
+from jaxsim._numerics.sums import Moments
+from jaxsim._runtime.arguments import common_float
+from jaxsim._runtime.progress import progress_bar
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.distributions._targets import log_prob_of_point, point_of

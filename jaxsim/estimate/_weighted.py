@@ -13,7 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.sums import Moments, norm
+from jaxsim._results.estimate import LEVEL, Estimate
+from jaxsim._results.narrowing import check_spread
+from jaxsim._results.status import Fault, Result, Status, warn
+from jaxsim._runtime.arguments import (
     PROBABILITY,
     as_count,
     as_numbers,
@@ -23,16 +27,12 @@ from jaxsim._core.arguments import (
     default_float,
     is_traced,
 )
-from jaxsim._core.bits import check_key, split
-from jaxsim._core.estimate import LEVEL, Estimate
-from jaxsim._core.narrowing import check_spread
-from jaxsim._core.status import Fault, Result, Status, nan_unless, warn
-from jaxsim._core.sums import Moments, norm, running_sum
-from jaxsim._programs.entry import entry_points
-from jaxsim._programs.jumps import ANY_MOVING_JUMP, refusing
-from jaxsim._programs.staging import Staged, point_in
-from jaxsim.distributions._coverage import Missed, coverage_doubts, missed_part
-from jaxsim.distributions._mistakes import rounding_doubts, saturation_doubts
+from jaxsim._runtime.bits import check_key, split
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.scans import running_sum
+from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
+from jaxsim._tracing.staging import Staged, point_in
 from jaxsim.estimate import _pareto
 from jaxsim.estimate._columns import as_integrand, from_columns, to_columns
 from jaxsim.estimate._log_weights import (
@@ -43,6 +43,8 @@ from jaxsim.estimate._log_weights import (
     status_of,
 )
 from jaxsim.estimate._resample import METHODS, draw_indices, shuffle
+from jaxsim.targets._checks import rounding_doubts, saturation_doubts
+from jaxsim.targets._coverage import Missed, coverage_doubts, missed_part
 
 NOT_FINITE = Fault(
     "not_finite",

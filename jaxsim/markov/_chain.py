@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._results.status import Result, Status, warn
+from jaxsim._runtime.arguments import (
     NON_NEGATIVE,
     as_count,
     as_parameter,
@@ -17,14 +18,20 @@ from jaxsim._core.arguments import (
     is_traced,
     require,
 )
-from jaxsim._core.bits import check_key
-from jaxsim._core.status import Result, Status, warn
-from jaxsim._programs.entry import entry_points
+from jaxsim._runtime.bits import check_key
+from jaxsim._tracing.entry import entry_points
 from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.markov import _reduction as reduction
 from jaxsim.markov._extended_range import ExtendedFloat
 from jaxsim.markov._graph import CommunicatingClass, communicating_classes
-from jaxsim.markov._matrix import advance, as_law, as_square, as_states, checked, metropolized
+from jaxsim.markov._matrix import (
+    advance,
+    as_probabilities,
+    as_square,
+    as_states,
+    checked,
+    metropolized,
+)
 from jaxsim.markov._paths import as_batch, finite_paths
 from jaxsim.random._modular import as_binary
 
@@ -272,7 +279,7 @@ class MarkovChain(Result):
         return self.check().matrix
 
     def _law(self, start: Any) -> Any:
-        return as_law(start, self.n_states, self.matrix.dtype)
+        return as_probabilities(start, self.n_states, self.matrix.dtype)
 
     def _classes(self) -> list[CommunicatingClass]:
         if is_traced(self):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import as_numbers, common_float, is_traced, require
-from jaxsim._core.narrowing import underflows
-from jaxsim._core.status import Fault, Status, nan_unless, warn
-from jaxsim._programs.staging import Staged
+from jaxsim._results.narrowing import underflows
+from jaxsim._results.status import Fault, Status, warn
+from jaxsim._runtime.arguments import as_numbers, common_float, is_traced, require
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.staging import Staged
 
 # Room for the rounding of a long float32 sum, but not for 0.333 in place of a third.
 SUM_TOLERANCE = 1e-5
@@ -99,7 +100,7 @@ def as_states(name: str, states: Any, n_states: int) -> Array:
     return mask & exists
 
 
-def as_law(start: Any, n_states: int, dtype: np.dtype) -> Any:
+def as_probabilities(start: Any, n_states: int, dtype: np.dtype) -> Any:
     """The probability of each state, from one state, a vector or a distribution; NaN if invalid."""
     if hasattr(start, "log_prob"):
         with jax.ensure_compile_time_eval():

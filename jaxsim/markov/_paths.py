@@ -8,13 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape, as_count, as_numbers, check_size, default_int, is_traced
-from jaxsim._core.bits import check_key, fold_in, lane_indices, random_block, split
-from jaxsim._core.settings import under_our_settings
-from jaxsim._core.status import Fault, Result, Status, nan_unless
-from jaxsim._core.uniforms import to_uniform
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.staging import Staged, shapes_of, stage
+from jaxsim._results.status import Fault, Result, Status
+from jaxsim._runtime.arguments import (
+    Shape,
+    as_count,
+    as_numbers,
+    check_size,
+    default_int,
+    is_traced,
+)
+from jaxsim._runtime.bits import check_key, fold_in, lane_indices, random_block, split
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._runtime.uniforms import to_uniform
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.staging import Staged, shapes_of, stage
 from jaxsim.distributions._targets import as_distribution, map_points
 
 BAD_START = Fault("bad_start", "start must be finite, but holds NaN or an infinity", ValueError)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._core.status import nan_unless
+from jaxsim._runtime.failures import nan_unless
 from jaxsim.markov._extended_range import ExtendedFloat
 
 # The work grows as the cube of this.

@@ -9,19 +9,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import default_float, default_int, is_traced, working_dtype
-from jaxsim._core.estimate import Estimate
-from jaxsim._core.status import Fault, Result, Status, nan_unless, warn
-from jaxsim._programs.entry import entry_points
-from jaxsim._programs.staging import Staged, point_in, stage
+from jaxsim._results.estimate import Estimate
+from jaxsim._results.status import Fault, Result, Status, warn
+from jaxsim._runtime.arguments import default_float, default_int, is_traced, working_dtype
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.staging import Staged, point_in, stage
 from jaxsim.diagnostics import mcse
-from jaxsim.distributions._coverage import coverage_doubts
-from jaxsim.distributions._mistakes import last_float_doubts, rounding_doubts
-from jaxsim.mcmc._effort import effort_doubts, sample_stats
-from jaxsim.mcmc._kernel import Tally
-from jaxsim.mcmc._mixing import close_look, first_look, named_leaves, on_host, verdict
+from jaxsim.mcmc._kernel import Counts
+from jaxsim.mcmc._mixing import close_look, first_look, local_chains, named_leaves, verdict
+from jaxsim.mcmc._path_stats import path_doubts, sample_stats
 from jaxsim.mcmc._positions import is_finite
 from jaxsim.mcmc._summary import Summary, mean_of, summarize
+from jaxsim.targets._checks import last_float_doubts, rounding_doubts
+from jaxsim.targets._coverage import coverage_doubts
 
 NOT_FINITE = Fault("not_finite", "f is NaN or infinite at some of the draws; check its domain")
 
@@ -69,8 +70,8 @@ class Chains(Result):
     status: Status
     samples: Any
     state: RunState
-    _tally: Tally
-    _efforts: Any  # of each kept step, for a kernel that has them
+    _counts: Counts
+    _path_stats: Any  # of each kept step, for a kernel that has them
     _signs: WarningSigns
     _blocks: tuple[Any, ...] = eqx.field(static=True)
     _costs: tuple[int | None, ...] = eqx.field(static=True)
@@ -78,23 +79,23 @@ class Chains(Result):
     @property
     def acceptance_rate(self) -> Array:
         """The share of proposals accepted after warm-up. An exact Gibbs draw counts as accepted."""
-        return _rate(self._tally, self.status, (-2, -1))
+        return _rate(self._counts, self.status, (-2, -1))
 
     @property
     def acceptance_by_chain(self) -> Array:
         """The acceptance rate of each chain."""
-        return _rate(self._tally, self.status, (-1,))
+        return _rate(self._counts, self.status, (-1,))
 
     @property
     def acceptance_by_block(self) -> dict[Any, Array]:
         """The acceptance rate of each block of a ``gibbs`` kernel, by name."""
-        rates = _rate(self._tally, self.status, (-2,))
+        rates = _rate(self._counts, self.status, (-2,))
         return {name: rates[..., i] for i, name in enumerate(self._blocks)}
 
     @property
     def n_nan(self) -> Array:
         """How many proposals after warm-up were rejected because the target was NaN."""
-        return self._tally.nan.sum(axis=(-2, -1))
+        return self._counts.nan.sum(axis=(-2, -1))
 
     @property
     def n_divergent(self) -> Array:
@@ -109,14 +110,14 @@ class Chains(Result):
     @property
     def n_evaluations(self) -> Array:
         """At how many points after warm-up the target was tried; -1 if unknown or too many."""
-        counts = self._tally.tried * np.array([cost or 0 for cost in self._costs], np.int32)
-        counts += self._tally.effort.evaluations if self._tally.effort else 0
+        counts = self._counts.tried * np.array([cost or 0 for cost in self._costs], np.int32)
+        counts += self._counts.stats.evaluations if self._counts.stats else 0
         rough = counts.sum(axis=(-2, -1), dtype=default_float())
         is_known = (rough < 0.99 * np.iinfo(default_int()).max) & (counts < 2**31 - 1).all((-2, -1))
         return nan_unless(counts.sum((-2, -1), default_int()), is_known & (None not in self._costs))
 
     def _count(self, name: str) -> Array:
-        return getattr(self._tally.effort, name, 0 * self._tally.nan).sum(axis=(-2, -1))
+        return getattr(self._counts.stats, name, 0 * self._counts.nan).sum(axis=(-2, -1))
 
     def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Estimate:
         """The mean of ``f(position)``, with a standard error that allows for autocorrelation.
@@ -170,8 +171,8 @@ class Chains(Result):
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: install jaxsim's `arviz` extra") from error
         groups = {"posterior": _variables(self.samples)}
-        if self._efforts is not None:
-            groups["sample_stats"] = sample_stats(self._efforts)
+        if self._path_stats is not None:
+            groups["sample_stats"] = sample_stats(self._path_stats)
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
@@ -181,9 +182,9 @@ class Chains(Result):
 
     def _doubts(self) -> list[str]:
         doubts = first_look(self.samples, self._signs.is_offered, self.status.code.ndim)
-        doubts += self._signs.doubts() + effort_doubts(self._tally, self._efforts)
-        if count := int(np.sum(on_host(self._tally.nan), dtype=np.int64)):
-            total = np.sum(on_host(self._tally.tried), dtype=np.int64)
+        doubts += self._signs.doubts() + path_doubts(self._counts, self._path_stats)
+        if count := int(np.sum(local_chains(self._counts.nan), dtype=np.int64)):
+            total = np.sum(local_chains(self._counts.tried), dtype=np.int64)
             doubts.append(
                 f"{count:,} of {total:,} proposals met a NaN (or +inf) log density and were "
                 "rejected, so the draws leave those points out; if they are outside the support, "
@@ -217,8 +218,8 @@ def _variables(samples: Any) -> dict[str, np.ndarray]:
 
 
 @functools.partial(jax.jit, static_argnames="axes")
-def _rate(tally: Tally, status: Status, axes: tuple[int, ...]) -> Array:
-    accepted, tried = (x.astype(default_float()).sum(axes) for x in (tally.accepted, tally.tried))
+def _rate(counts: Counts, status: Status, axes: tuple[int, ...]) -> Array:
+    accepted, tried = (x.astype(default_float()).sum(axes) for x in (counts.accepted, counts.tried))
     return nan_unless(accepted / tried, status.ok[(..., *[None] * (2 - len(axes)))])
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.bits import fold_in, random_block
-from jaxsim._core.settings import under_our_settings
-from jaxsim._core.status import Fault
+from jaxsim._results.status import Fault
+from jaxsim._runtime.bits import fold_in, random_block
+from jaxsim._runtime.settings import under_our_settings
 from jaxsim.mcmc._hastings import INVALID_CONDITIONAL, stage_draw, stage_exclusion, stage_law
-from jaxsim.mcmc._kernel import ZERO_AT_START, State, Tally, Transition, Updater
+from jaxsim.mcmc._kernel import ZERO_AT_START, Counts, State, Transition, Updater
 from jaxsim.mcmc._positions import widened
 
 _NAME = "the conditional"
@@ -78,7 +78,7 @@ class Coordinatewise(Updater):
     def _nan_fault(self) -> tuple[Fault, np.ndarray]:
         return INVALID_CONDITIONAL, np.array([True])
 
-    def _move(self, noise: Array, state: State, metrics: list[Any]) -> tuple[State, Tally]:
+    def _move(self, noise: Array, state: State, metrics: list[Any]) -> tuple[State, Counts]:
         def update(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, all_valid = carry
             given = self._whole(x.reshape(shape)), i
@@ -94,7 +94,7 @@ class Coordinatewise(Updater):
             )
         else:
             x, is_valid = lax.fori_loop(0, size, update, start)
-        return State(x.reshape(shape)), Tally.of(Transition(is_valid, ~is_valid))
+        return State(x.reshape(shape)), Counts.of(Transition(is_valid, ~is_valid))
 
 
 @under_our_settings

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import default_float
-from jaxsim._core.bits import lane_indices
-from jaxsim._core.fusion import keep_threads
-from jaxsim._core.status import Status, nan_unless
-from jaxsim.mcmc._approach import LocalMetric
-from jaxsim.mcmc._kernel import CHAINS, Effort, Stepper, Tally
-from jaxsim.mcmc._learning import Learner, ends_window, learn
+from jaxsim._results.status import Status
+from jaxsim._runtime.arguments import default_float
+from jaxsim._runtime.bits import lane_indices
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.fusion import keep_threads
+from jaxsim.mcmc._adaptation import Adaptation, adapt, ends_window
+from jaxsim.mcmc._initial_phase import LocalMetric
+from jaxsim.mcmc._kernel import CHAINS, Counts, PathStats, Stepper
 from jaxsim.mcmc._metric import pool
 
 # Steps between two updates of the step size.
@@ -44,9 +45,9 @@ class Job(NamedTuple):
 class Progress(NamedTuple):
     now: Array  # the next step; those of warm-up are negative
     states: Any
-    tally: Tally
+    counts: Counts
     metrics: list[Any]
-    learners: list[Any]
+    adaptations: list[Any]
 
 
 def begin(
@@ -54,11 +55,13 @@ def begin(
 ) -> tuple[Progress, Array]:
     """The chains as ``advance`` takes them, after any approach, and the rounds left to tune."""
     zeros = jnp.zeros((len(keys), len(kernel._blocks())), np.int32)
-    effort = Effort(zeros, zeros, zeros, zeros, None).for_report() if kernel._has_effort else None
-    tally = Tally(zeros, zeros, zeros, effort)
+    stats = (
+        PathStats(zeros, zeros, zeros, zeros, None).for_report() if kernel._has_path_stats else None
+    )
+    totals = Counts(zeros, zeros, zeros, stats)
     rounds = lax.div(warmup - lax.div(warmup, np.int32(3)), np.int32(_ROUND))
     if not adapts:
-        return Progress(-warmup, states, tally, metrics, [None] * len(metrics)), rounds
+        return Progress(-warmup, states, totals, metrics, [None] * len(metrics)), rounds
     steps = (warmup - rounds * _ROUND).astype(np.uint32)
     starts = zip(metrics, jax.vmap(kernel._coordinates)(states), strict=True)
     metrics = [metric and metric.starting_at(x[0]) for metric, x in starts]
@@ -75,8 +78,8 @@ def begin(
         old and pool(old, local.axes) for old, local in zip(metrics, local_metrics, strict=True)
     ]
     starts = zip(metrics, jax.vmap(kernel._coordinates)(states), strict=True)
-    learners = [metric and Learner.start(metric, *x) for metric, x in starts]
-    return Progress(-rounds * _ROUND, states, tally, metrics, learners), rounds
+    adaptations = [metric and Adaptation.start(metric, *x) for metric, x in starts]
+    return Progress(-rounds * _ROUND, states, totals, metrics, adaptations), rounds
 
 
 def _advance(
@@ -84,42 +87,44 @@ def _advance(
 ) -> tuple[Progress, Any]:
     """Take blocks of steps until step ``until`` is reached, and write the kept ones in ``samples``.
 
-    Those are positions, and any ``Effort`` that led to each. A step's noise depends only on its
+    Those are positions, and any ``PathStats`` that led to each. A step's noise depends only on its
     number, so it does not matter where a run is cut.
     """
-    n, tunes = jax.tree.leaves(samples)[0].shape[1], any(progress.learners)
+    n, tunes = jax.tree.leaves(samples)[0].shape[1], any(progress.adaptations)
     numbers = sum(x.size for x in jax.tree.leaves(progress.states))
     length = max(_ROUND if tunes else 1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // numbers))
     draws_per_block = min(n, length // thin)
     span = np.int32(max(draws_per_block, 1) * thin)
 
     def take_block(carry: tuple[Progress, Any]) -> tuple[Progress, Any]:
-        (now, states, tally, metrics, learners), samples = carry
+        (now, states, totals, metrics, adaptations), samples = carry
         # Blocks are counted from the end. The short one then comes first, and what it or warm-up
         # writes in excess is overwritten.
         to_boundary = lax.rem(n * thin - 1 - now, span) + 1
         count = jnp.minimum(jnp.where(now < 0, _ROUND if tunes else -now, to_boundary), length)
         count = keep_threads(count)
         steps = job.origin + now.astype(np.uint32) + lane_indices((length,))
-        states, counts, (path, efforts) = _take_steps(
+        states, counts, (path, path_stats) = _take_steps(
             kernel, job.keys, states, metrics, steps, count
         )
         if tunes:
             tune = functools.partial(_tune, kernel, path, counts, now, job.rounds)
-            metrics, learners = lax.cond(now < 0, tune, lambda *same: same, metrics, learners)
-        counts = counts._replace(effort=counts.effort and counts.effort.for_report())
-        tally = jax.tree.map(lambda old, new: jnp.where(now < 0, 0, _add(old, new)), tally, counts)
+            metrics, adaptations = lax.cond(now < 0, tune, lambda *same: same, metrics, adaptations)
+        counts = counts._replace(stats=counts.stats and counts.stats.for_report())
+        totals = jax.tree.map(
+            lambda old, new: jnp.where(now < 0, 0, _add(old, new)), totals, counts
+        )
         if draws_per_block:
-            kept = jax.tree.map(lambda x: x[thin - 1 : int(span) : thin], (path, efforts))
+            kept = jax.tree.map(lambda x: x[thin - 1 : int(span) : thin], (path, path_stats))
         else:
-            last = jax.tree.map(lambda rows: _row(rows, count - 1), efforts)
+            last = jax.tree.map(lambda rows: _row(rows, count - 1), path_stats)
             kept = jax.tree.map(lambda x: x[None], (states, last))
         if n:
             positions = nan_unless(jax.vmap(jax.vmap(kernel._leave), 1)(kept[0]), job.status.ok)
             new = positions, jax.tree.map(lambda x: x.sum(axis=2).T, kept[1])
             first = lax.div(now, np.int32(thin))
             samples = jax.tree.map(lambda old, new: _write(old, new, first, 1), samples, new)
-        return Progress(now + count, states, tally, metrics, learners), samples
+        return Progress(now + count, states, totals, metrics, adaptations), samples
 
     return lax.while_loop(lambda carry: carry[0].now < until, take_block, (progress, samples))
 
@@ -131,7 +136,7 @@ advance = jax.jit(_advance, static_argnames="thin")
 
 def _take_steps(
     kernel: Stepper, keys: Array, states: Any, metrics: list[Any], steps: Array, count: Array
-) -> tuple[Any, Tally, Any]:
+) -> tuple[Any, Counts, Any]:
     """Take the first ``count`` of ``steps``. The path has axes (steps, chains, ...)."""
     # Many short vectors are worked on fastest with the chains along the last axis.
     axis = -1 if len(keys) >= 32 else 0
@@ -143,7 +148,7 @@ def _take_steps(
         states, packed, path = carry
         states, counts = move(jax.tree.map(lambda rows: _row(rows, i), noise), states)
         packed += sum(x << (_COUNT_BITS * place) for place, x in enumerate(counts[:3]))
-        row = states, counts.effort and jnp.stack(counts.effort, axis=0 if axis else 1)
+        row = states, counts.stats and jnp.stack(counts.stats, axis=0 if axis else 1)
         path = jax.tree.map(lambda rows, x: _write(rows, x[None], i, 0), path, row)
         return states, packed, path
 
@@ -153,21 +158,21 @@ def _take_steps(
         return jnp.zeros((len(steps), *x.shape[:-1], x.shape[-1] + padding), x.dtype)
 
     packed = jnp.zeros((len(keys), len(kernel._blocks())), np.int32)
-    effort = jnp.zeros((len(keys), len(Effort._fields), packed.shape[1]), default_float())
-    row = states, effort if kernel._has_effort else None
+    stats = jnp.zeros((len(keys), len(PathStats._fields), packed.shape[1]), default_float())
+    row = states, stats if kernel._has_path_stats else None
     row, packed = _move_axis((row, packed), 0, axis)
     states, path = row[0], jax.tree.map(empty_path, row)
     states, packed, path = lax.fori_loop(np.int32(0), count, take_step, (states, packed, path))
     states, packed = _move_axis((states, packed), axis, 0)
-    path, efforts = jax.tree.map(lambda x: x[:, : len(keys)], _move_axis(path, axis or 1, 1))
+    path, path_stats = jax.tree.map(lambda x: x[:, : len(keys)], _move_axis(path, axis or 1, 1))
     counts = [(packed >> (_COUNT_BITS * place)) & (2**_COUNT_BITS - 1) for place in range(3)]
-    if efforts is None:
-        return states, Tally(*counts), (path, None)
+    if path_stats is None:
+        return states, Counts(*counts), (path, None)
     # The rows of the steps that were not taken are 0.
-    totals = Effort(*efforts.astype(np.int32).sum(axis=0, dtype=np.int32).swapaxes(0, 1))
-    efforts = Effort(*jnp.moveaxis(efforts, 2, 0))
-    totals = totals._replace(score=efforts.score.sum(axis=0), energy=None)
-    return states, Tally(*counts, totals), (path, efforts.for_report())  # type: ignore[call-arg]
+    sums = PathStats(*path_stats.astype(np.int32).sum(axis=0, dtype=np.int32).swapaxes(0, 1))
+    path_stats = PathStats(*jnp.moveaxis(path_stats, 2, 0))
+    sums = sums._replace(score=path_stats.score.sum(axis=0), energy=None)
+    return states, Counts(*counts, sums), (path, path_stats.for_report())  # type: ignore[call-arg]
 
 
 def _add(old: Array, new: Array) -> Array:
@@ -178,20 +183,20 @@ def _add(old: Array, new: Array) -> Array:
 def _tune(
     kernel: Stepper,
     path: Any,
-    counts: Tally,
+    counts: Counts,
     now: Array,
     rounds: Array,
     metrics: list[Any],
-    learners: list[Any],
+    adaptations: list[Any],
 ) -> tuple[list[Any], list[Any]]:
     paths = jax.vmap(jax.vmap(kernel._coordinates))(jax.tree.map(lambda x: x[:_ROUND], path))
-    totals = [jax.tree.map(lambda x, i=i: x[:, i].sum(), counts) for i in range(len(metrics))]
+    sums = [jax.tree.map(lambda x, i=i: x[:, i].sum(), counts) for i in range(len(metrics))]
     closes = ends_window(rounds + lax.div(now, np.int32(_ROUND)) + 1, rounds)
     learnt = [
-        learn(metric, learner, paths[i], totals[i], closes) if metric else (None, None)
-        for i, (metric, learner) in enumerate(zip(metrics, learners, strict=True))
+        adapt(metric, adaptation, paths[i], sums[i], closes) if metric else (None, None)
+        for i, (metric, adaptation) in enumerate(zip(metrics, adaptations, strict=True))
     ]
-    return [metric for metric, _ in learnt], [learner for _, learner in learnt]
+    return [metric for metric, _ in learnt], [adaptation for _, adaptation in learnt]
 
 
 def _move_axis(tree: Any, source: int, destination: int) -> Any:

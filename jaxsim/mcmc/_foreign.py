@@ -10,13 +10,21 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsim._core.arguments import common_float
-from jaxsim._core.bits import check_key, example_key, fold_in
-from jaxsim._core.status import Fault
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.staging import shapes_of, stage
-from jaxsim.mcmc._kernel import MISFITS, Kernel, Stepper, Tally, Transition, Updater, density_faults
-from jaxsim.mcmc._positions import Block, cast_like, floated, floated_if
+from jaxsim._results.status import Fault
+from jaxsim._runtime.arguments import common_float
+from jaxsim._runtime.bits import check_key, example_key, fold_in
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.staging import shapes_of, stage
+from jaxsim.mcmc._kernel import (
+    MISFITS,
+    Counts,
+    Kernel,
+    Stepper,
+    Transition,
+    Updater,
+    density_faults,
+)
+from jaxsim.mcmc._positions import GibbsBlock, cast_like, floated, floated_if
 
 
 @entry_points
@@ -36,12 +44,12 @@ class _Foreign(Updater):
         block = self._scope(point)
         return block.with_part(point, self._settle_part(block.part_of(point)))
 
-    def _scope(self, point: Any) -> Block:
+    def _scope(self, point: Any) -> GibbsBlock:
         """What the kernel is written for: its block alone, or the whole position."""
         if self.block.name is None:
             return self.block
         fitting, errors = [], []
-        for block in (self.block, Block()):
+        for block in (self.block, GibbsBlock()):
             try:
                 self._bind_part(self._settle_part(block.part_of(point)))
                 fitting.append(block)
@@ -110,16 +118,16 @@ class _Foreign(Updater):
     def _is_offered(self, position: Any, metrics: list[Any], has_moved: Array) -> Any:
         return super()._is_offered(position, metrics, jnp.zeros_like(has_moved))
 
-    def _move(self, noise: Array, state: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+    def _move(self, noise: Array, state: Any, metrics: list[Any]) -> tuple[Any, Counts]:
         moved, transition = self.advance(noise, state)
-        return cast_like(moved, state), Tally.of(transition)
+        return cast_like(moved, state), Counts.of(transition)
 
-    def _update(self, noise: Array, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+    def _update(self, noise: Array, position: Any, metrics: list[Any]) -> tuple[Any, Counts]:
         """Any random part of the state, such as a momentum, is drawn afresh."""
-        state, tally = self._move(
+        state, counts = self._move(
             fold_in(noise, 0), self.start(fold_in(noise, 1), position), metrics
         )
-        return cast_like(self._leave(state), position), tally
+        return cast_like(self._leave(state), position), counts
 
     def _costs(self) -> tuple[None]:
         return (None,)

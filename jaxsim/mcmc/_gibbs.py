@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import check_option
-from jaxsim._core.bits import fold_in, random_block
-from jaxsim._core.status import Fault
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.staging import Staged
+from jaxsim._results.status import Fault
+from jaxsim._runtime.arguments import check_option
+from jaxsim._runtime.bits import fold_in, random_block
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.mcmc._coordinatewise import Coordinatewise
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._hastings import Conditional
-from jaxsim.mcmc._kernel import Effort, Kernel, State, Stepper, Tally, Updater, hold
-from jaxsim.mcmc._positions import Block, choose
+from jaxsim.mcmc._kernel import Counts, Kernel, PathStats, State, Stepper, Updater, hold
+from jaxsim.mcmc._positions import GibbsBlock, choose
 
 
 class _Scan(NamedTuple):
@@ -98,8 +98,8 @@ class Gibbs(Stepper):
         return tuple(updater._costs()[0] for updater in self.updaters)
 
     @property
-    def _has_effort(self) -> bool:
-        return any(updater._has_effort for updater in self.updaters)
+    def _has_path_stats(self) -> bool:
+        return any(updater._has_path_stats for updater in self.updaters)
 
     @property
     def _adapts(self) -> bool:
@@ -122,20 +122,22 @@ class Gibbs(Stepper):
         ]
         return noises, self.scan.choices(key, step, itertools.count())
 
-    def _move(self, noise: Any, state: State, metrics: list[Any]) -> tuple[State, Tally]:
-        (noises, turns), position, tallies = noise, state.position, []
+    def _move(self, noise: Any, state: State, metrics: list[Any]) -> tuple[State, Counts]:
+        (noises, turns), position, by_block = noise, state.position, []
         for i, (updater, turn) in enumerate(zip(self.updaters, turns, strict=True)):
             old = updater.block.get(position)
-            new, tally = updater._with(held=position)._update(noises[i], old, metrics[i : i + 1])
-            if self._has_effort:  # the energy of one block says nothing of the chain
-                effort = tally.effort or Effort(0 * tally.tried, tally.accepted)
-                effort = Effort(*(x + jnp.zeros(1) for x in effort._replace(energy=0)))
-                tally = tally._replace(effort=effort)
+            new, counts = updater._with(held=position)._update(noises[i], old, metrics[i : i + 1])
+            if self._has_path_stats:  # the energy of one block says nothing of the chain
+                stats = counts.stats or PathStats(0 * counts.tried, counts.accepted)
+                stats = PathStats(*(x + jnp.zeros(1) for x in stats._replace(energy=0)))
+                counts = counts._replace(stats=stats)
             if turn is not None:  # across chains a switch would run every block too
-                new, tally = choose(turn, (new, tally), (old, jax.tree.map(jnp.zeros_like, tally)))
+                new, counts = choose(
+                    turn, (new, counts), (old, jax.tree.map(jnp.zeros_like, counts))
+                )
             position = updater.block.put(position, new)
-            tallies.append(tally)
-        return State(position), jax.tree.map(lambda *counts: jnp.concatenate(counts), *tallies)
+            by_block.append(counts)
+        return State(position), jax.tree.map(lambda *counts: jnp.concatenate(counts), *by_block)
 
     def _explore(
         self, key: Array, step: Array, state: State, local_metrics: list[Any]
@@ -210,7 +212,7 @@ def gibbs(
 
 def _as_block(name: Any, update: Any) -> tuple[list[Any], _Scan | None]:
     """Its updaters, and the order among them if it is itself a ``gibbs``."""
-    block = Block(name)
+    block = GibbsBlock(name)
     if isinstance(update, Gibbs):
         # Its blocks name entries of this one, or else parts of what this one holds.
         if all(set(x.block.root.entries) <= set(block.entries) for x in update.updaters):

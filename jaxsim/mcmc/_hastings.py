@@ -10,18 +10,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsim._core.arguments import common_float
-from jaxsim._core.bits import example_key, fold_in
-from jaxsim._core.floats import is_saturated
-from jaxsim._core.leaves import is_float
-from jaxsim._core.settings import under_our_settings
-from jaxsim._core.status import Fault
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.hoisting import early_part, late_part
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._numerics.floats import is_saturated
+from jaxsim._results.status import Fault
+from jaxsim._runtime.arguments import common_float, is_float
+from jaxsim._runtime.bits import example_key, fold_in
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.hoisting import early_part, late_part
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._coverage import find_missed, may_miss
-from jaxsim.distributions._mistakes import check_is_log
 from jaxsim.distributions._targets import (
     Target,
     as_log_density,
@@ -30,9 +27,9 @@ from jaxsim.distributions._targets import (
 )
 from jaxsim.mcmc._kernel import (
     ZERO_AT_START,
+    Counts,
     Kernel,
     State,
-    Tally,
     Transition,
     Updater,
     accept,
@@ -42,6 +39,8 @@ from jaxsim.mcmc._kernel import (
     log_uniform,
 )
 from jaxsim.mcmc._positions import cast_like, choose, is_finite, widened
+from jaxsim.targets._checks import check_is_log
+from jaxsim.targets._coverage import find_missed, may_miss
 
 UNREACHABLE_START = Fault(
     "unreachable_start",
@@ -61,7 +60,7 @@ class Point(NamedTuple):
     log_density: Array
 
 
-class Law(eqx.Module):
+class StagedLaw(eqx.Module):
     """A function from a position to a distribution, staged."""
 
     draw: Staged  # (key, position) -> point
@@ -83,10 +82,12 @@ def stage_draw(name: str, function: Callable[[Any], Any], given: Any) -> Staged:
     return stage(name, draw, example_key(), given)
 
 
-def stage_law(name: str, function: Callable[[Any], Any], given: Any, part: Any) -> Law:
+def stage_law(name: str, function: Callable[[Any], Any], given: Any, part: Any) -> StagedLaw:
     draw = stage_draw(name, function, given)
     widened(part, draw.output, name)
-    return Law(draw, stage(name, lambda x, at: log_prob_of_point(function(at), x), part, given))
+    return StagedLaw(
+        draw, stage(name, lambda x, at: log_prob_of_point(function(at), x), part, given)
+    )
 
 
 @under_our_settings
@@ -110,7 +111,7 @@ def stage_exclusion(name: str, function: Callable[[Any], Any], given: Any, part:
 
 
 class _Drawing(Updater):
-    """What the kernels here share: ``law`` is a function until it is bound, and then a ``Law``."""
+    """What the kernels here share: ``law`` is a function until it is bound, and then staged."""
 
     law: Any
 
@@ -126,7 +127,7 @@ class _Drawing(Updater):
         draw = stage_draw(name, function, point).output
         return self.block.with_part(point, widened(part, draw, name))
 
-    def _staged_law(self, point: Any) -> Law:
+    def _staged_law(self, point: Any) -> StagedLaw:
         return stage_law(*self._function(point), point, self.block.part_of(point))
 
 
@@ -180,7 +181,7 @@ class MetropolisHastings(_Drawing, Proposing):
         key, threshold = super()._noise(key, step, metrics)
         return early_part(self.law.draw, key), threshold
 
-    def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Tally]:
+    def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Counts]:
         (saved, threshold), old = noise, state.position
         new = cast_like(late_part(self.law.draw, saved, self._whole(old)), old)
         forward = self.law.log_prob(new, self._whole(old))
@@ -197,7 +198,7 @@ class Independent(MetropolisHastings):
     def _function(self, point: Any) -> tuple[str, Callable[[Any], Any]]:
         return "proposal", lambda _: self.law
 
-    def _staged_law(self, point: Any) -> Law:
+    def _staged_law(self, point: Any) -> StagedLaw:
         name, function = self._function(point)
         return stage_law(name, function, None, self.block.part_of(point))
 
@@ -226,7 +227,7 @@ class Independent(MetropolisHastings):
         key, threshold = Proposing._noise(self, key, step, metrics)
         return self.law.draw(key, None), threshold
 
-    def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Tally]:
+    def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Counts]:
         new, threshold = noise
         return accept(threshold, state, self._enter(cast_like(new, state.position)), 0.0)
 
@@ -259,10 +260,10 @@ class Conditional(_Drawing):
     def _noise(self, key: Array, step: Array, metrics: list[Any]) -> list[Array]:
         return early_part(self.law.draw, fold_in(key, step))
 
-    def _move(self, noise: Any, state: State, metrics: list[Any]) -> tuple[State, Tally]:
+    def _move(self, noise: Any, state: State, metrics: list[Any]) -> tuple[State, Counts]:
         new = late_part(self.law.draw, noise, self.held)
         new, is_valid = self.law.replace(state.position, new, self.held)
-        return State(new), Tally.of(Transition(is_valid, ~is_valid))
+        return State(new), Counts.of(Transition(is_valid, ~is_valid))
 
 
 @entry_point

@@ -14,16 +14,16 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core.arguments import default_float
-from jaxsim._core.bits import check_key, fold_in, random_block
-from jaxsim._core.status import Fault
-from jaxsim._core.uniforms import to_uniform
-from jaxsim._programs.entry import entry_points
-from jaxsim._programs.precision import spacing_at
-from jaxsim._programs.staging import Staged, shapes_of
+from jaxsim._results.status import Fault
+from jaxsim._runtime.arguments import default_float
+from jaxsim._runtime.bits import check_key, fold_in, random_block
+from jaxsim._runtime.uniforms import to_uniform
+from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.precision import spacing_at
+from jaxsim._tracing.staging import Staged, shapes_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import log_prob_of_point
-from jaxsim.mcmc._positions import Block, as_leaf, cast_like, choose, is_number_list
+from jaxsim.mcmc._positions import GibbsBlock, as_leaf, cast_like, choose, is_number_list
 
 # The name of the axis over which chains are mapped, so that they can share a loop.
 CHAINS = "jaxsim_chains"
@@ -105,7 +105,7 @@ class State(NamedTuple):
     position: Any
 
 
-class Effort(NamedTuple):
+class PathStats(NamedTuple):
     """What a step did, for a kernel that searches along a path. Each entry is a float."""
 
     evaluations: Any
@@ -120,19 +120,19 @@ class Effort(NamedTuple):
         return self._replace(score=None, unstable=None)
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     """Counts of updates, each with an axis over the blocks of a Gibbs kernel."""
 
     tried: Array
     accepted: Array
     nan: Array
-    effort: Any = None
+    stats: Any = None
 
     @classmethod
-    def of(cls, transition: Transition, effort: Effort | None = None) -> Self:
+    def of(cls, transition: Transition, stats: PathStats | None = None) -> Self:
         tried, accepted, nan = (jnp.asarray(x, np.int32)[None] for x in (True, *transition))
-        effort = jax.tree.map(lambda x: jnp.asarray(x, default_float())[None], effort)
-        return cls(tried, accepted, nan, effort)
+        stats = jax.tree.map(lambda x: jnp.asarray(x, default_float())[None], stats)
+        return cls(tried, accepted, nan, stats)
 
 
 @entry_points
@@ -199,12 +199,12 @@ class Stepper(Kernel):
         return fold_in(key, step)
 
     @abc.abstractmethod
-    def _move(self, noise: Any, state: Any, metrics: list[Any]) -> tuple[Any, Tally]: ...
+    def _move(self, noise: Any, state: Any, metrics: list[Any]) -> tuple[Any, Counts]: ...
 
-    def _update(self, noise: Any, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+    def _update(self, noise: Any, position: Any, metrics: list[Any]) -> tuple[Any, Counts]:
         """A move from one position to the next."""
-        state, tally = self._move(noise, self._enter(position), metrics)
-        return self._leave(state), tally
+        state, counts = self._move(noise, self._enter(position), metrics)
+        return self._leave(state), counts
 
     def _targets(self) -> list[Staged]:
         """The log densities of the whole position, once bound."""
@@ -215,11 +215,11 @@ class Stepper(Kernel):
         return (None,)
 
     def _costs(self) -> tuple[int | None, ...]:
-        """The points that a step of each block tries, beside any ``Effort``; None if unknown."""
+        """The points that a step of each block tries, beside any ``PathStats``; None if unknown."""
         return (1,)
 
     @property
-    def _has_effort(self) -> bool:
+    def _has_path_stats(self) -> bool:
         return False
 
     @property
@@ -250,11 +250,13 @@ class Stepper(Kernel):
 
 @jax.jit
 def _step(kernel: Stepper, key: Array, position: Any) -> tuple[State, Transition]:
-    moved, tally = step_alone(kernel, key, position, kernel._metrics())
-    return State(moved), Transition(tally.accepted.any(), tally.nan.any())
+    moved, counts = step_alone(kernel, key, position, kernel._metrics())
+    return State(moved), Transition(counts.accepted.any(), counts.nan.any())
 
 
-def step_alone(kernel: Stepper, key: Array, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+def step_alone(
+    kernel: Stepper, key: Array, position: Any, metrics: list[Any]
+) -> tuple[Any, Counts]:
     """One step of a chain that has no others beside it."""
     noise = kernel._noise(key, jnp.uint32(0), metrics)
     move = jax.vmap(lambda _: kernel._update(noise, position, metrics), axis_name=CHAINS)
@@ -264,7 +266,7 @@ def step_alone(kernel: Stepper, key: Array, position: Any, metrics: list[Any]) -
 class Updater(Stepper):
     """A kernel that can serve as a block of ``gibbs``, moving that block with the rest held."""
 
-    block: Block = eqx.field(static=True, default=Block(), kw_only=True, repr=False)
+    block: GibbsBlock = eqx.field(static=True, default=GibbsBlock(), kw_only=True, repr=False)
     held: Any = eqx.field(default=None, kw_only=True, repr=False)
 
     def _whole(self, part: Any) -> Any:
@@ -284,7 +286,9 @@ class Updater(Stepper):
 MISFITS = TypeError, ValueError, LookupError, AttributeError
 
 
-def _on_block(block: Block, on_whole: Exception, function: Any, position: Any, *rest: Any) -> Any:
+def _on_block(
+    block: GibbsBlock, on_whole: Exception, function: Any, position: Any, *rest: Any
+) -> Any:
     try:
         return function(block.get(position), *rest)
     except (TypeError, IndexError) as error:
@@ -296,14 +300,14 @@ def log_uniform(key: Array, step: Array, dtype: DTypeLike) -> Array:
     return jnp.log(to_uniform(random_block(key, step), dtype))
 
 
-def accept(threshold: Array, state: Any, proposed: Any, hastings: ArrayLike) -> tuple[Any, Tally]:
+def accept(threshold: Array, state: Any, proposed: Any, hastings: ArrayLike) -> tuple[Any, Counts]:
     """The Metropolis-Hastings test. ``hastings`` is log q(old | new) - log q(new | old)."""
     log_density = proposed.log_density
     log_ratio = (log_density - state.log_density) + hastings
     # No chain could leave +inf, so that counts as NaN. Outside the support nothing else matters.
     is_nan = ~(log_density < jnp.inf) | (jnp.isnan(log_ratio) & (log_density > -jnp.inf))
     accepted = (threshold < log_ratio) & (log_density < jnp.inf)
-    return choose(accepted, proposed, state), Tally.of(Transition(accepted, is_nan))
+    return choose(accepted, proposed, state), Counts.of(Transition(accepted, is_nan))
 
 
 def density_faults(log_density: Array) -> dict[Fault, Array]:

@@ -5,30 +5,30 @@ from typing import Any
 
 from jax import Array
 
-from jaxsim._core.bits import example_key
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._runtime.bits import example_key
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.mcmc._hastings import Point, Proposing
 from jaxsim.mcmc._kernel import (
     MISFITS,
+    Counts,
     Kernel,
-    Tally,
     accept,
     hold,
     hold_target,
 )
-from jaxsim.mcmc._positions import Block, cast_like, widened
+from jaxsim.mcmc._positions import GibbsBlock, cast_like, widened
 
 
 class Metropolis(Proposing):
     target: Any
     move: Any
 
-    def _staged(self, point: Any) -> tuple[Block, Staged]:
+    def _staged(self, point: Any) -> tuple[GibbsBlock, Staged]:
         """What the move is written for, its block or else the whole position; and the move."""
 
-        def staged_for(block: Block) -> tuple[Block, Staged]:
+        def staged_for(block: GibbsBlock) -> tuple[GibbsBlock, Staged]:
             move = stage("move", self.move, example_key(), block.part_of(point))
             if hasattr(move.output, "log_prob"):
                 raise TypeError(
@@ -42,7 +42,7 @@ class Metropolis(Proposing):
         except MISFITS:
             if self.block.name is None:
                 raise
-        return staged_for(Block())
+        return staged_for(GibbsBlock())
 
     def _settle(self, point: Any) -> Any:
         block, move = self._staged(point)
@@ -52,7 +52,7 @@ class Metropolis(Proposing):
         block, move = self._staged(point)
         return self._with(target=as_log_density(self.target, point), move=move, block=block)
 
-    def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Tally]:
+    def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Counts]:
         key, threshold = noise
         proposed = self._enter(cast_like(self.move(key, state.position), state.position))
         return accept(threshold, state, proposed, 0.0)

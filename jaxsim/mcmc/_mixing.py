@@ -20,7 +20,7 @@ _BATCHES = 40
 _UNMIXED_ADVICE = "run for longer, warm up for longer, or look for several modes"
 
 
-def on_host(by_chain: Any) -> np.ndarray:
+def local_chains(by_chain: Any) -> np.ndarray:
     """The chains that this process holds, as a NumPy array."""
     if getattr(by_chain, "is_fully_addressable", True):
         return np.asarray(by_chain)
@@ -33,7 +33,7 @@ def first_look(samples: Any, is_offered: Any, batch_axes: int) -> list[str]:
     for (name, leaf), offered in zip(
         named_leaves(samples), jax.tree.leaves(is_offered), strict=True
     ):
-        draws = on_host(leaf)
+        draws = local_chains(leaf)
         if draws.shape[batch_axes + 1] < _GLANCE_DRAWS:
             return []
         # Chains and draws come first, and the axes of a vmap count as coordinates.
@@ -56,7 +56,7 @@ def close_look(samples: Any, is_offered: Any) -> list[str]:
     """The verdict on quick forms of the diagnostics, which need no compiling."""
     ratios, sizes = [], []
     for leaf in jax.tree.leaves(samples):
-        draws = on_host(leaf)
+        draws = local_chains(leaf)
         # Each chain keeps enough draws that R-hat's own noise is a quarter of its limit.
         stride = draws.shape[1] // max(_CLOSE_DRAWS // len(draws), 400)
         draws = draws[:, :: max(1, stride - 1) | 1]  # odd, for a chain that alternates
@@ -67,7 +67,7 @@ def close_look(samples: Any, is_offered: Any) -> list[str]:
 
 def verdict(samples: Any, is_offered: Any, rhat: Any, ess: Any) -> list[str]:
     """Warnings, given an R-hat and an effective sample size for each coordinate."""
-    ratios, sizes, draws = flat(rhat), flat(ess), jax.tree.map(on_host, samples)
+    ratios, sizes, draws = flat(rhat), flat(ess), jax.tree.map(local_chains, samples)
     is_stuck = flat(jax.tree.map(_is_stuck, draws, is_offered)) > 0
     if ((ratios <= _MAX_RHAT) & (sizes >= _MIN_ESS) & ~is_stuck).all():
         return []

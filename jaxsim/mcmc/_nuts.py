@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import as_count, as_parameter, default_float
-from jaxsim._core.bits import random_block, threefry
-from jaxsim._core.constraints import as_support
-from jaxsim._core.estimate import LEVEL
-from jaxsim._programs.entry import entry_point
+from jaxsim._results.estimate import LEVEL
+from jaxsim._runtime.arguments import as_count, as_parameter, default_float
+from jaxsim._runtime.bits import random_block, threefry
+from jaxsim._spaces.constraints import as_support
+from jaxsim._tracing.entry import entry_point
 from jaxsim.distributions._targets import Target
-from jaxsim.mcmc._kernel import CHAINS, Effort, Kernel, Tally, Transition, hold_target
+from jaxsim.mcmc._kernel import CHAINS, Counts, Kernel, PathStats, Transition, hold_target
 from jaxsim.mcmc._positions import choose
 from jaxsim.mcmc._unbounded import Place, Unbounded
 
@@ -69,13 +69,13 @@ class NoUTurn(Unbounded):
         return (0,)
 
     @property
-    def _has_effort(self) -> bool:
+    def _has_path_stats(self) -> bool:
         return True
 
     def _noise(self, key: Array, step: Array, metrics: list[Any]) -> tuple[Array, Any]:
         return self._normals(key, step, self.space.size), random_block(key, step)
 
-    def _move(self, noise: Any, state: Any, metrics: list[Any]) -> tuple[Place, Tally]:
+    def _move(self, noise: Any, state: Any, metrics: list[Any]) -> tuple[Place, Counts]:
         (momentum, seed), metric = noise, metrics[0]
         factor, dtype = metric.step, momentum.dtype  # in units of the step, so time is 1 a leaf
 
@@ -143,11 +143,11 @@ class NoUTurn(Unbounded):
         place, is_divergent = tree.kept.place, tree.outcome >= _DIVERGED
         score = tree.chances / tree.evaluations
         is_saturated, is_unstable = tree.outcome == _GOES_ON, ~(tree.least_gain > -_INSTABILITY)
-        effort = Effort(
+        stats = PathStats(
             tree.evaluations, score, is_divergent, is_saturated, tree.kept.energy, is_unstable
         )
         has_moved = (place.coordinates != state.coordinates).any()
-        return place, Tally.of(Transition(has_moved, tree.outcome == _MET_NAN), effort)
+        return place, Counts.of(Transition(has_moved, tree.outcome == _MET_NAN), stats)
 
 
 def _trailing_zeros(n: Array) -> Array:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import as_numbers, working_dtype
-from jaxsim._core.leaves import is_float
+from jaxsim._runtime.arguments import as_numbers, is_float, working_dtype
 
 
 def is_number_list(node: Any) -> bool:
@@ -90,28 +89,28 @@ def is_finite(tree: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class Block:
+class GibbsBlock:
     """Part of a position: all of it (None), one entry, or a tuple of entries."""
 
     name: Hashable = None
-    outer: "Block | None" = None  # the block that it is a part of
+    outer: "GibbsBlock | None" = None  # the block that it is a part of
 
     @property
     def entries(self) -> tuple[Any, ...]:
         return self.name if isinstance(self.name, tuple) else (self.name,)
 
     @property
-    def root(self) -> "Block":
+    def root(self) -> "GibbsBlock":
         return self if self.outer is None else self.outer.root
 
     @property
     def label(self) -> Hashable:
         return self.name if self.outer is None else f"{self.outer.label}.{self.name}"
 
-    def inside(self, outer: "Block") -> "Block":
+    def inside(self, outer: "GibbsBlock") -> "GibbsBlock":
         if self.name is None:
             return outer
-        return Block(self.name, outer if self.outer is None else self.outer.inside(outer))
+        return GibbsBlock(self.name, outer if self.outer is None else self.outer.inside(outer))
 
     def check(self, point: Any) -> None:
         """Refuse a name that the position lacks."""
@@ -135,14 +134,16 @@ class Block:
         if not isinstance(self.name, tuple):
             is_field = hasattr(position, "_fields")
             return getattr(position, str(self.name)) if is_field else position[self.name]
-        parts = {entry: Block(entry).get(position) for entry in self.name}
+        parts = {entry: GibbsBlock(entry).get(position) for entry in self.name}
         return jnp.stack(list(parts.values())) if isinstance(position, Array) else parts
 
     def put(self, position: Any, value: Any) -> Any:
         if self.name is None:
             return value
         if self.outer is not None:
-            return self.outer.put(position, Block(self.name).put(self.outer.get(position), value))
+            return self.outer.put(
+                position, GibbsBlock(self.name).put(self.outer.get(position), value)
+            )
         if isinstance(position, Array):
             index = np.array(self.name) if isinstance(self.name, tuple) else self.name
             return position.astype(jnp.result_type(position, value)).at[index].set(value)

@@ -13,22 +13,29 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
-from jaxsim._core.arguments import MAX_ELEMENTS, as_count, check_size, default_float, is_traced
-from jaxsim._core.bits import check_key, fold_in, split
-from jaxsim._core.leaves import is_float
-from jaxsim._core.progress import SECONDS_PER_CALL, progress_bar
-from jaxsim._core.status import Fault, Status, nan_unless
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.placement import over_mesh, own_mesh
-from jaxsim._programs.staging import shapes_of
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import (
+    MAX_ELEMENTS,
+    as_count,
+    check_size,
+    default_float,
+    is_float,
+    is_traced,
+)
+from jaxsim._runtime.bits import check_key, fold_in, split
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.progress import SECONDS_PER_CALL, progress_bar
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.placement import over_mesh, own_mesh
+from jaxsim._tracing.staging import shapes_of
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._mistakes import check_underflow
 from jaxsim.distributions._targets import as_distribution, point_of
 from jaxsim.mcmc._chains import Chains, RunState, WarningSigns
 from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, begin
 from jaxsim.mcmc._foreign import as_stepper
-from jaxsim.mcmc._kernel import Effort, Kernel, Stepper
+from jaxsim.mcmc._kernel import Kernel, PathStats, Stepper
 from jaxsim.mcmc._positions import as_leaf, cast_like, is_finite, is_number_list
+from jaxsim.targets._checks import check_underflow
 
 INVALID_START = Fault(
     "invalid_start", "init holds a NaN or an infinity; start at a finite position", ValueError
@@ -119,7 +126,7 @@ def run(
         adapts = earlier is None and warmup > 0 and stepper._adapts
         job, done = _begin(stepper, key, init, earlier, np.int32(warmup), plan, adapts)
         job.status.raise_if_failed()
-        samples, stop = _allocate(plan, n, stepper._has_effort), n * thin
+        samples, stop = _allocate(plan, n, stepper._has_path_stats), n * thin
         # Several processes could not agree where to cut the run by their clocks.
         if is_traced((stepper, job, done)) or (mesh is not None and mesh.is_multi_process):
             done, samples = advance(stepper, job, done, samples, np.int32(stop), thin)
@@ -224,21 +231,23 @@ def _begin(
     return Job(keys, origin, rounds, status), done
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "n", "has_effort"))
-def _allocate(plan: _Plan, n: int, has_effort: bool) -> Any:
+@functools.partial(jax.jit, static_argnames=("plan", "n", "has_path_stats"))
+def _allocate(plan: _Plan, n: int, has_path_stats: bool) -> Any:
     leaves = [jnp.zeros((plan.chains, n, *leaf.shape), leaf.dtype) for leaf in plan.leaves]
     zeros = jnp.zeros((plan.chains, n), default_float())
-    efforts = Effort(*[zeros] * len(Effort._fields)).for_report() if has_effort else None
-    return plan.place((jax.tree.unflatten(plan.structure, leaves), efforts))
+    path_stats = (
+        PathStats(*[zeros] * len(PathStats._fields)).for_report() if has_path_stats else None
+    )
+    return plan.place((jax.tree.unflatten(plan.structure, leaves), path_stats))
 
 
 @functools.partial(jax.jit, donate_argnames="samples")
 def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
     status, position = job.status, jax.vmap(kernel._leave)(done.states)
-    (samples, efforts), late_faults = samples, {}
+    (samples, path_stats), late_faults = samples, {}
     if nan_fault := kernel._nan_fault():
         fault, blocks = nan_fault
-        late_faults[fault] = ((done.tally.nan > 0) & blocks).any()
+        late_faults[fault] = ((done.counts.nan > 0) & blocks).any()
     if any(done.metrics):
         runaways = [metric.has_run_away() for metric in done.metrics if metric]
         # Behind a log transform, an improper target ends at the edge of the floats instead.
@@ -251,7 +260,7 @@ def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
         nan_unless(position, status.ok), done.metrics, job.origin + done.now.astype("uint32")
     )
     # Enough moves that a neighbouring integer was among the proposals many times.
-    has_moved = done.tally.accepted.sum(axis=0) >= 100
+    has_moved = done.counts.accepted.sum(axis=0) >= 100
     signs = WarningSigns(
         jnp.mean(jax.vmap(jax.vmap(kernel._is_at_bound))(samples), dtype=default_float()),
         jax.vmap(kernel._spacing)(done.states).max(),
@@ -259,5 +268,5 @@ def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
         jnp.zeros((), default_float()),
     )
     return Chains(
-        status, samples, state, done.tally, efforts, signs, kernel._blocks(), kernel._costs()
+        status, samples, state, done.counts, path_stats, signs, kernel._blocks(), kernel._costs()
     )

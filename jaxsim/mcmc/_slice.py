@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.bits import fold_in, lane_indices, random_block
-from jaxsim._core.constraints import as_support
-from jaxsim._core.uniforms import to_uniform
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.bits import fold_in, lane_indices, random_block
+from jaxsim._runtime.uniforms import to_uniform
+from jaxsim._spaces.constraints import as_support
+from jaxsim._tracing.entry import entry_point
 from jaxsim.distributions._targets import Target
-from jaxsim.mcmc._kernel import Effort, Kernel, Tally, Transition, hold_target
+from jaxsim.mcmc._kernel import Counts, Kernel, PathStats, Transition, hold_target
 from jaxsim.mcmc._positions import choose
 from jaxsim.mcmc._unbounded import Place, Unbounded, as_scale
 
@@ -38,10 +38,10 @@ class Slice(Unbounded):
         return (0,)
 
     @property
-    def _has_effort(self) -> bool:
+    def _has_path_stats(self) -> bool:
         return True
 
-    def _move(self, noise: Array, state: Place, metrics: list[Any]) -> tuple[Place, Tally]:
+    def _move(self, noise: Array, state: Place, metrics: list[Any]) -> tuple[Place, Counts]:
         factor, size = self._step_factor(metrics), self.space.size
 
         def update(i: Array, carry: tuple[Place, Array, Array]) -> tuple[Place, Array, Array]:
@@ -56,8 +56,8 @@ class Slice(Unbounded):
         evaluations, outs, shrinks, nans = counts
         score = jnp.where(outs + shrinks > 0, outs / (outs + shrinks), 0.5)
         has_moved = (place.coordinates != state.coordinates).any()
-        effort = Effort(evaluations, score, saturated=is_capped)
-        return place, Tally.of(Transition(has_moved, nans > 0), effort)
+        stats = PathStats(evaluations, score, saturated=is_capped)
+        return place, Counts.of(Transition(has_moved, nans > 0), stats)
 
     def _along(self, key: Array, origin: Place, axis: Array) -> _Search:
         """One loop does all three searches, so that the target is compiled once."""

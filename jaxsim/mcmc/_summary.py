@@ -7,16 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import (
-    as_count,
-    as_parameter,
-    default_float,
-    is_traced,
-    require,
-)
-from jaxsim._core.estimate import LEVEL
-from jaxsim._programs.entry import entry_points
-from jaxsim._programs.staging import point_in
+from jaxsim._results.estimate import LEVEL
+from jaxsim._runtime.arguments import as_count, as_parameter, default_float, is_traced, require
+from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.staging import point_in
 from jaxsim.diagnostics._coordinates import as_draws
 from jaxsim.diagnostics._functions import FEWEST_DRAWS
 from jaxsim.diagnostics._summary import statistics_of

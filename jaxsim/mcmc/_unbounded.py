@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import POSITIVE, REAL, as_parameter, default_float, require
-from jaxsim._core.bits import lane_indices, random_block
-from jaxsim._core.constraints import Bounds, by_coordinate
-from jaxsim._core.leaves import fit_to, per_leaf
-from jaxsim._core.space import Space
-from jaxsim._core.status import Fault
-from jaxsim.distributions._mistakes import check_is_log
+from jaxsim._results.status import Fault
+from jaxsim._runtime.arguments import POSITIVE, REAL, as_parameter, default_float, require
+from jaxsim._runtime.bits import lane_indices, random_block
+from jaxsim._spaces.constraints import Range, by_coordinate
+from jaxsim._spaces.layout import fit_to, per_leaf
+from jaxsim._spaces.space import Space
 from jaxsim.distributions._targets import as_log_density, constraint_of
-from jaxsim.mcmc._approach import explore
+from jaxsim.mcmc._initial_phase import explore
 from jaxsim.mcmc._kernel import (
-    Tally,
+    Counts,
     Updater,
     density_faults,
 )
@@ -30,6 +29,7 @@ from jaxsim.mcmc._positions import (
     is_number_list,
 )
 from jaxsim.random._inversion import to_normal
+from jaxsim.targets._checks import check_is_log
 
 OUTSIDE_SUPPORT = Fault(
     "start_outside_support",
@@ -76,7 +76,7 @@ class Unbounded(Updater):
     def _bind(self, point: Any) -> Self:
         part, implied = self.block.part_of(point), constraint_of(self.target)
         if not self._maps_implied_bounds:
-            is_bounds = lambda node: isinstance(node, Bounds)  # noqa: E731
+            is_bounds = lambda node: isinstance(node, Range)  # noqa: E731
             implied = jax.tree.map(
                 lambda x: None if is_bounds(x) else x, implied, is_leaf=is_bounds
             )
@@ -84,7 +84,7 @@ class Unbounded(Updater):
         space = Space(part, own(by_coordinate(self.support, point)), own(_spread(implied, point)))
         scale = None if self.scale is None else _factor(own(self.scale), part, space)
         target = as_log_density(self.target, point)
-        if isinstance(ends := space.constraints[0], Bounds):
+        if isinstance(ends := space.constraints[0], Range):
             check_is_log(self.target, target, point, (ends.low, ends.high))
         return self._with(target=target, scale=scale, support=None, space=space)
 
@@ -115,10 +115,10 @@ class Unbounded(Updater):
             faults if gradient is None else faults | {NAN_GRADIENT: ~jnp.isfinite(gradient).all()}
         )
 
-    def _update(self, noise: Any, position: Any, metrics: list[Any]) -> tuple[Any, Tally]:
+    def _update(self, noise: Any, position: Any, metrics: list[Any]) -> tuple[Any, Counts]:
         """A position that stays is not mapped there and back, which would round it."""
-        moved, tally = super()._update(noise, position, metrics)
-        return choose(tally.accepted[0] > 0, moved, position), tally
+        moved, counts = super()._update(noise, position, metrics)
+        return choose(counts.accepted[0] > 0, moved, position), counts
 
     def _is_at_bound(self, position: Any) -> Array:
         return self.space.is_at_bound(position)
@@ -174,7 +174,7 @@ def as_scale(name: str, scale: Any) -> Any:
 def _spread(constraint: Any, point: Any) -> Any:
     """With bounds for each entry of an array, so that a block can take its own."""
     is_array = isinstance(point, jax.ShapeDtypeStruct)
-    return constraint.fit(point) if is_array and isinstance(constraint, Bounds) else constraint
+    return constraint.fit(point) if is_array and isinstance(constraint, Range) else constraint
 
 
 def _factor(scale: Any, point: Any, space: Space) -> Any:

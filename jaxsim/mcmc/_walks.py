@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.bits import random_block
-from jaxsim._core.constraints import as_support
-from jaxsim._core.leaves import is_float
-from jaxsim._core.status import warn
-from jaxsim._programs.entry import entry_point
+from jaxsim._results.status import warn
+from jaxsim._runtime.arguments import is_float
+from jaxsim._runtime.bits import random_block
+from jaxsim._spaces.constraints import as_support
+from jaxsim._tracing.entry import entry_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import Target, as_log_density, point_of
 from jaxsim.mcmc._kernel import (
+    Counts,
     Kernel,
-    Tally,
     accept,
     hold_target,
     log_uniform,
@@ -77,7 +77,7 @@ class RandomWalk(Unbounded):
         jump = self._step_factor(metrics).times(self._normals(key, step, self.space.size))
         return self.space.snap(jump), log_uniform(key, step, self.space.dtype)
 
-    def _move(self, noise: Any, state: Place, metrics: list[Any]) -> tuple[Place, Tally]:
+    def _move(self, noise: Any, state: Place, metrics: list[Any]) -> tuple[Place, Counts]:
         jump, threshold = noise
         return accept(threshold, state, self._at(state.coordinates + jump), 0.0)
 
@@ -105,7 +105,7 @@ class Langevin(Unbounded):
             limit = jnp.where(bits % _STEPS_PER_LIMITED == 0, limit, jnp.inf)
         return z, log_uniform(key, step, self.space.dtype), limit
 
-    def _move(self, noise: Any, state: Any, metrics: list[Any]) -> tuple[Place, Tally]:
+    def _move(self, noise: Any, state: Any, metrics: list[Any]) -> tuple[Place, Counts]:
         z, threshold, limit = noise
         factor = self._step_factor(metrics)
 

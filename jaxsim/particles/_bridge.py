@@ -13,22 +13,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
-from jaxsim._core.arguments import as_count, check_size
-from jaxsim._core.bits import check_key, fold_in, split
-from jaxsim._core.floats import is_saturated
-from jaxsim._core.leaves import is_float
-from jaxsim._core.space import Space
-from jaxsim._core.status import Fault, Status
-from jaxsim._programs.placement import over_mesh, own_mesh
-from jaxsim._programs.staging import Staged
+from jaxsim._numerics.floats import is_saturated
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import as_count, check_size, is_float
+from jaxsim._runtime.bits import check_key, fold_in, split
+from jaxsim._spaces.space import Space
+from jaxsim._tracing.placement import over_mesh, own_mesh
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
-from jaxsim.distributions._mistakes import last_float_doubts
 from jaxsim.distributions._targets import as_log_density, point_of
 from jaxsim.estimate._importance import posterior
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
 from jaxsim.particles._loop import Cloud, Scheme, run, without_gradient
 from jaxsim.particles._moves import Blend, Fit, Move, Particle, by_kernel
+from jaxsim.targets._checks import last_float_doubts
 
 # Enough that their spread gives an error bar within an eighth.
 ISLANDS = 32
@@ -59,7 +58,7 @@ TOO_MANY_STAGES = Fault(
 )
 
 
-class Memo(NamedTuple):
+class History(NamedTuple):
     level: Array
     scales: Array
     nans: Array
@@ -122,20 +121,20 @@ class Bridge(Scheme):
 
     def goes_on(self, cloud: Cloud) -> Array:
         is_alive = (cloud.gains.sum(axis=0) > -jnp.inf).any() & ~jnp.isnan(cloud.points.score).any()
-        return (cloud.memo.level < self.last) & is_alive
+        return (cloud.history.level < self.last) & is_alive
 
-    def weigh(self, cloud: Cloud) -> tuple[Array, Memo]:
+    def weigh(self, cloud: Cloud) -> tuple[Array, History]:
         is_alive = (cloud.gains.sum(axis=0) > -jnp.inf)[:, None]
         level, factors = self.next_level(
-            cloud.memo.level, jnp.where(is_alive, cloud.points.score, -jnp.inf)
+            cloud.history.level, jnp.where(is_alive, cloud.points.score, -jnp.inf)
         )
-        return factors, cloud.memo._replace(level=level)
+        return factors, cloud.history._replace(level=level)
 
-    def look(self, cloud: Cloud) -> tuple[bool, Memo]:
-        return True, cloud.memo
+    def look(self, cloud: Cloud) -> tuple[bool, History]:
+        return True, cloud.history
 
-    def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Particle, Memo]:
-        memo, shape = cloud.memo, parents.shape
+    def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Particle, History]:
+        history, shape = cloud.history, parents.shape
         halves = jax.tree.map(lambda x: x.reshape(2, -1, *x.shape[2:]), cloud.points)
         fits = jax.vmap(Fit.of)(halves.coordinates[::-1])
         is_free = halves.is_free
@@ -149,7 +148,7 @@ class Bridge(Scheme):
 
         def take_step(old: _Mixing) -> _Mixing:
             keys = split(fold_in(key, old.steps))
-            points, outcome = step(keys, self, memo.level, old.points, fits, old.scales)
+            points, outcome = step(keys, self, history.level, old.points, fits, old.scales)
             # A scale that makes no difference must not drift far off.
             scales = jnp.clip(old.scales + outcome.misses.mean(axis=0), -12, 1)
             moves, nans = old.moves + outcome.has_moved, old.nans + outcome.nans.sum()
@@ -162,13 +161,13 @@ class Bridge(Scheme):
             is_stale = (now.memory > _LEAST_MEMORY) | (share_idle(now.moves, 2) > _MOST_IDLE)
             return is_stale & (now.steps < most)
 
-        moves, one = jnp.zeros(halves.score.shape, np.int32), jnp.ones_like(memo.level)
-        start = _Mixing(jnp.zeros((), np.int32), halves, memo.scales, moves, memo.nans, one)
+        moves, one = jnp.zeros(halves.score.shape, np.int32), jnp.ones_like(history.level)
+        start = _Mixing(jnp.zeros((), np.int32), halves, history.scales, moves, history.nans, one)
         steps, halves, scales, moves, nans, memory = lax.while_loop(is_unmixed, take_step, start)
-        row = memo.level, moves.mean(dtype=one.dtype) / steps, steps, memory
-        rows = (old.at[cloud.stage].set(new) for old, new in zip(memo[3:], row, strict=True))
+        row = history.level, moves.mean(dtype=one.dtype) / steps, steps, memory
+        rows = (old.at[cloud.stage].set(new) for old, new in zip(history[3:], row, strict=True))
         points = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[2:]), halves)
-        return self.place(points), Memo(memo.level, scales, nans, *rows)
+        return self.place(points), History(history.level, scales, nans, *rows)
 
 
 def _correlation(a: Array, b: Array, where: Array) -> Array:
@@ -177,12 +176,12 @@ def _correlation(a: Array, b: Array, where: Array) -> Array:
     return (both - p * q) / (p * (1 - p))
 
 
-class Crossing(eqx.Module):
+class Population(eqx.Module):
     """The end of a run."""
 
     positions: Any  # with leading axes (islands, particles)
     log_masses: Array  # of the islands
-    memo: Memo
+    history: History
     status: Status
     share_saturated: Array
 
@@ -197,12 +196,12 @@ class Crossing(eqx.Module):
 
     def by_stage(self, rows: Array) -> Array:
         """Without the stages that were not needed, if that is known."""
-        steps = self.memo.steps
+        steps = self.history.steps
         return rows if isinstance(steps, jax.core.Tracer) or steps.ndim > 1 else rows[steps > 0]
 
     def doubts(self) -> list[str]:
         doubts = last_float_doubts(self.share_saturated)
-        if (np.asarray(self.memo.memory) > _UNMIXED).any():
+        if (np.asarray(self.history.memory) > _UNMIXED).any():
             doubts.append(
                 "the moves did not mix: at some stage the particles stayed where they were, so "
                 "they may miss mass that the error bar cannot show; try kernel=js.mcmc.nuts, or a "
@@ -213,12 +212,12 @@ class Crossing(eqx.Module):
                 f"the {ISLANDS} islands of particles disagree so much that they are worth only "
                 f"{worth:.1f}, too few for an error bar; raise n"
             )
-        if count := int(np.sum(np.asarray(self.memo.nans), dtype=np.int64)):
+        if count := int(np.sum(np.asarray(self.history.nans), dtype=np.int64)):
             doubts.append(f"{count:,} proposals met a NaN, so the result leaves those points out")
         return doubts
 
 
-def cross(
+def run_bridge(
     key: Array,
     make: Callable[[Staged], Bridge],
     prior: Distribution,
@@ -226,7 +225,7 @@ def cross(
     kernel: Any,
     mesh: Mesh | None,
     progress: bool | None,
-) -> Crossing:
+) -> Population:
     """``make`` takes the staged prior."""
     check_key(key)
     size = -(-as_count("n", n, minimum=2 * ISLANDS, maximum=MAX_WEIGHTS) // ISLANDS)
@@ -261,7 +260,7 @@ def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[
     }
     blank, zero = jnp.zeros(MOST_STAGES, dtype), jnp.zeros((), int)
     steps = jnp.zeros(MOST_STAGES, np.int32)
-    memo = Memo(
+    history = History(
         bridge.first.astype(dtype),
         jnp.zeros(2, dtype),
         zero,
@@ -270,7 +269,7 @@ def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[
         steps,
         blank,
     )
-    return Cloud.start(points, memo, MOST_STAGES, dtype), Status.first(checks)
+    return Cloud.start(points, history, MOST_STAGES, dtype), Status.first(checks)
 
 
 def _with_room_for_rounding(x: Array) -> Array:
@@ -279,8 +278,8 @@ def _with_room_for_rounding(x: Array) -> Array:
 
 
 @jax.jit
-def _finish(bridge: Bridge, cloud: Cloud, status: Status) -> Crossing:
-    log_masses, level = cloud.gains.sum(axis=0), cloud.memo.level
+def _finish(bridge: Bridge, cloud: Cloud, status: Status) -> Population:
+    log_masses, level = cloud.gains.sum(axis=0), cloud.history.level
     checks = {
         bridge.died(): ~(log_masses > -jnp.inf).any(),
         TOO_MANY_STAGES: ~(level >= bridge.last),
@@ -288,4 +287,4 @@ def _finish(bridge: Bridge, cloud: Cloud, status: Status) -> Crossing:
     positions = jax.vmap(jax.vmap(lambda u: bridge.space.position(u)[0]))(cloud.points.coordinates)
     status = status.then(Status.first(checks, level=level))
     saturated = jax.nn.softmax(log_masses) @ (~cloud.points.is_free).mean(axis=1)
-    return Crossing(positions, log_masses, cloud.memo, status, saturated)
+    return Population(positions, log_masses, cloud.history, status, saturated)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import (
+from jaxsim._results.status import Fault, Result, Status
+from jaxsim._runtime.arguments import (
     as_count,
     as_numbers,
     check_size,
@@ -19,11 +20,11 @@ from jaxsim._core.arguments import (
     is_traced,
     require,
 )
-from jaxsim._core.bits import check_key, example_key, fold_in, lane_keys
-from jaxsim._core.settings import under_our_settings
-from jaxsim._core.status import Fault, Result, Status, nan_unless
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.staging import Staged, point_in, stage
+from jaxsim._runtime.bits import check_key, example_key, fold_in, lane_keys
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.staging import Staged, point_in, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import as_distribution, point_of
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
@@ -88,7 +89,7 @@ class Filtered(Result):
 
 
 class _Filter(Scheme):
-    """Its memo holds what has been recorded at each time, and whether all has been valid."""
+    """Its history holds what has been recorded at each time, and whether all has been valid."""
 
     draw: Staged  # (key, state, time) -> (state, is_valid)
     log_density: Staged  # (state, time, observation) -> log density
@@ -97,12 +98,12 @@ class _Filter(Scheme):
 
     def goes_on(self, cloud: Cloud) -> Array:
         last_gain = cloud.gains[jnp.maximum(cloud.stage - 1, 0), 0]
-        return cloud.memo["is_valid"] & jnp.isfinite(last_gain)
+        return cloud.history["is_valid"] & jnp.isfinite(last_gain)
 
     def weigh(self, cloud: Cloud) -> tuple[Array, Any]:
         seen = jax.tree.map(lambda x: x[cloud.stage], self.data)
         weigh = jax.vmap(jax.vmap(lambda x: self.log_density(x, cloud.stage, seen)))
-        return weigh(cloud.points), cloud.memo
+        return weigh(cloud.points), cloud.history
 
     def look(self, cloud: Cloud) -> tuple[Array, Any]:
         weights, states = jnp.exp(cloud.log_weights[0]), jax.tree.map(lambda x: x[0], cloud.points)
@@ -122,15 +123,17 @@ class _Filter(Scheme):
         time = jnp.minimum(cloud.stage + 1, len(cloud.gains) - 1)
         draw = jax.vmap(jax.vmap(lambda key, x: self.draw(key, x, time)))
         points, is_valid = draw(lane_keys(key, parents.shape), cloud.points)
-        memo = _recorded(cloud, {"parents": parents[0]} if self.keeps_paths else {})
-        return points, memo | {"is_valid": is_valid.all() | (time == cloud.stage)}
+        history = _recorded(cloud, {"parents": parents[0]} if self.keeps_paths else {})
+        return points, history | {"is_valid": is_valid.all() | (time == cloud.stage)}
 
 
 def _recorded(cloud: Cloud, row: dict[str, Any]) -> dict[str, Any]:
     def write(rows: Array, x: Array) -> Array:
         return rows.at[cloud.stage].set(x.astype(rows.dtype))
 
-    return cloud.memo | {name: jax.tree.map(write, cloud.memo[name], x) for name, x in row.items()}
+    return cloud.history | {
+        name: jax.tree.map(write, cloud.history[name], x) for name, x in row.items()
+    }
 
 
 @entry_point
@@ -215,22 +218,22 @@ def _start(key: Array, scheme: _Filter, initial: Distribution, n: int) -> Cloud:
     state, length = scheme.draw.output[0], len(jax.tree.leaves(scheme.data)[0])
     points, dtype = cast_like(initial.sample(fold_in(key, 1), (1, n)), state), common_float(state)
     moments = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), dtype), state)
-    memo = {"mean": moments, "variance": moments, "ess": jnp.zeros(length, dtype)}
+    history = {"mean": moments, "variance": moments, "ess": jnp.zeros(length, dtype)}
     if scheme.keeps_paths:
-        memo["states"] = jax.tree.map(lambda x: jnp.zeros((length, n, *x.shape), x.dtype), state)
-        memo["parents"] = jnp.zeros((length, n), np.int32)
-    memo["is_valid"] = is_finite(points) & jnp.all(initial._is_valid())
-    return Cloud.start(points, memo, length, dtype)
+        history["states"] = jax.tree.map(lambda x: jnp.zeros((length, n, *x.shape), x.dtype), state)
+        history["parents"] = jnp.zeros((length, n), np.int32)
+    history["is_valid"] = is_finite(points) & jnp.all(initial._is_valid())
+    return Cloud.start(points, history, length, dtype)
 
 
 @jax.jit
 def _finish(key: Array, cloud: Cloud) -> Filtered:
-    memo, total, paths = cloud.memo, cloud.gains.sum(), None
+    history, total, paths = cloud.history, cloud.gains.sum(), None
     checks = {ALL_WEIGHTS_ZERO: total == -jnp.inf, NAN_WEIGHT: ~(total < jnp.inf)}
     status = Status.first(
-        checks | {INVALID_STATE: ~memo["is_valid"]}, time=cloud.stage - ~jnp.isfinite(total)
+        checks | {INVALID_STATE: ~history["is_valid"]}, time=cloud.stage - ~jnp.isfinite(total)
     )
-    if "states" in memo:
+    if "states" in history:
 
         def back(children: Array, row: Any) -> tuple[Array, Any]:
             parents = row[0][children]
@@ -238,7 +241,9 @@ def _finish(key: Array, cloud: Cloud) -> Filtered:
 
         weights = cloud.log_weights[0]
         last = draw_indices(fold_in(key, 2), weights, len(weights), "multinomial")[0]
-        paths = lax.scan(back, last, (memo["parents"], memo["states"]), reverse=True)[1]
+        paths = lax.scan(back, last, (history["parents"], history["states"]), reverse=True)[1]
         paths = jax.tree.map(lambda x: x.swapaxes(0, 1), paths)
-    figures = nan_unless((total, memo["mean"], memo["variance"], memo["ess"], paths), status.ok)
+    figures = nan_unless(
+        (total, history["mean"], history["variance"], history["ess"], paths), status.ok
+    )
     return Filtered(*figures, status)  # type: ignore[call-arg]

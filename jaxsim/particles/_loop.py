@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import is_traced
-from jaxsim._core.bits import fold_in, split
-from jaxsim._core.progress import SECONDS_PER_CALL, progress_bar
-from jaxsim._core.vectors import take
+from jaxsim._runtime.arguments import is_traced
+from jaxsim._runtime.bits import fold_in, split
+from jaxsim._runtime.progress import SECONDS_PER_CALL, progress_bar
+from jaxsim._runtime.vectors import take
 from jaxsim.estimate._resample import draw_indices
 from jaxsim.exact._rejection._accept import refuse_gradient
 
@@ -33,13 +33,13 @@ class Cloud(NamedTuple):
     points: Any  # with leading axes (islands, particles)
     log_weights: Array  # whose exponentials have the mean 1 on each island
     gains: Array  # by stage and island, the log of the factor by which its mass changed
-    memo: Any  # the scheme's own
+    history: Any  # the scheme's own
 
     @classmethod
-    def start(cls, points: Any, memo: Any, most_stages: int, dtype: np.dtype) -> "Cloud":
+    def start(cls, points: Any, history: Any, most_stages: int, dtype: np.dtype) -> "Cloud":
         shape = jax.tree.leaves(points)[0].shape[:2]
         gains = jnp.zeros((most_stages, shape[0]), dtype)
-        return cls(jnp.zeros((), np.int32), points, jnp.zeros(shape, dtype), gains, memo)
+        return cls(jnp.zeros((), np.int32), points, jnp.zeros(shape, dtype), gains, history)
 
 
 class Scheme(eqx.Module):
@@ -50,15 +50,15 @@ class Scheme(eqx.Module):
 
     @abc.abstractmethod
     def weigh(self, cloud: Cloud) -> tuple[Array, Any]:
-        """The log of a factor for each weight, and the memo."""
+        """The log of a factor for each weight, and the history."""
 
     @abc.abstractmethod
     def look(self, cloud: Cloud) -> tuple[Any, Any]:
-        """Whether to resample the weighted cloud, and the memo."""
+        """Whether to resample the weighted cloud, and the history."""
 
     @abc.abstractmethod
     def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Any, Any]:
-        """The new points, and the memo."""
+        """The new points, and the history."""
 
 
 def without_gradient(scheme: Any) -> Any:
@@ -88,7 +88,7 @@ def run(
 def _advance(key: Array, scheme: Scheme, cloud: Cloud, until: Array) -> tuple[Cloud, Array]:
     def step(cloud: Cloud) -> Cloud:
         resample_key, move_key = split(fold_in(key, cloud.stage))
-        factors, memo = scheme.weigh(cloud)
+        factors, history = scheme.weigh(cloud)
         log_weights = cloud.log_weights + factors.astype(cloud.log_weights.dtype)
         peak = log_weights.max(axis=1, keepdims=True)
         gain = peak + jnp.log(jnp.exp(log_weights - peak).mean(axis=1, keepdims=True))
@@ -96,8 +96,8 @@ def _advance(key: Array, scheme: Scheme, cloud: Cloud, until: Array) -> tuple[Cl
         gain = jnp.where(peak == -jnp.inf, peak, gain)
         log_weights = jnp.where(peak == -jnp.inf, 0, log_weights - gain)
         gains = cloud.gains.at[cloud.stage].set(gain[:, 0])
-        cloud = Cloud(cloud.stage, cloud.points, log_weights, gains, memo)
-        resamples, memo = scheme.look(cloud)
+        cloud = Cloud(cloud.stage, cloud.points, log_weights, gains, history)
+        resamples, history = scheme.look(cloud)
 
         def resampled() -> tuple[Any, Array, Array]:
             draw = jax.vmap(lambda key, x: draw_indices(key, x, len(x), "systematic")[0])
@@ -107,9 +107,9 @@ def _advance(key: Array, scheme: Scheme, cloud: Cloud, until: Array) -> tuple[Cl
 
         same = cloud.points, log_weights, lax.broadcasted_iota(np.int32, log_weights.shape, 1)
         points, log_weights, parents = lax.cond(resamples, resampled, lambda: same)
-        cloud = Cloud(cloud.stage, points, log_weights, gains, memo)
-        points, memo = scheme.move(move_key, cloud, parents)
-        return Cloud(cloud.stage + 1, points, log_weights, gains, memo)
+        cloud = Cloud(cloud.stage, points, log_weights, gains, history)
+        points, history = scheme.move(move_key, cloud, parents)
+        return Cloud(cloud.stage + 1, points, log_weights, gains, history)
 
     cloud = lax.while_loop(lambda cloud: (cloud.stage < until) & scheme.goes_on(cloud), step, cloud)
     return cloud, scheme.goes_on(cloud)

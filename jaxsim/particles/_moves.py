@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.bits import example_key, fold_in, lane_indices, random_block, split
-from jaxsim._core.fusion import unfused
-from jaxsim._core.leaves import is_float
-from jaxsim._core.settings import under_our_settings
-from jaxsim._core.space import Space
-from jaxsim._core.uniforms import uniform
-from jaxsim._core.vectors import take
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._runtime.arguments import is_float
+from jaxsim._runtime.bits import example_key, fold_in, lane_indices, random_block, split
+from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._runtime.uniforms import uniform
+from jaxsim._runtime.vectors import take
+from jaxsim._spaces.space import Space
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._kernel import Kernel, Stepper, step_alone
 from jaxsim.mcmc._metric import MAX_DENSE
@@ -188,11 +188,11 @@ def by_kernel(
         if adapts:
             step_size = metrics[0].step_size * jnp.exp(scale)
             metrics = [metrics[0]._replace(factor=factor, step_size=step_size)]
-        moved, tally = step_alone(kernel, key, position, metrics)
+        moved, counts = step_alone(kernel, key, position, metrics)
         if adapts:
-            miss = (tally.effort.score if tally.effort else tally.accepted)[0] - metrics[0].goal
+            miss = (counts.stats.score if counts.stats else counts.accepted)[0] - metrics[0].goal
         changes = jax.tree.map(lambda x, y: (x != y).any(), moved, position)
-        return moved, jnp.array(jax.tree.leaves(changes)).any(), tally.nan.any(), miss
+        return moved, jnp.array(jax.tree.leaves(changes)).any(), counts.nan.any(), miss
 
     number = jax.ShapeDtypeStruct((), space.dtype)
     factor = jax.ShapeDtypeStruct((space.size,) * (1 + (space.size <= MAX_DENSE)), space.dtype)

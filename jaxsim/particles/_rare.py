@@ -11,13 +11,14 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import REAL, as_parameter, common_float, require
-from jaxsim._core.estimate import Estimate
-from jaxsim._core.status import Fault, Status, nan_unless
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.staging import stage
+from jaxsim._results.estimate import Estimate
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import REAL, as_parameter, common_float, require
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.staging import stage
 from jaxsim.distributions._targets import as_distribution, point_of
-from jaxsim.particles._bridge import ISLANDS, Bridge, Crossing, cross
+from jaxsim.particles._bridge import ISLANDS, Bridge, Population, run_bridge
 
 NO_RISE = Fault(
     "no_rise",
@@ -56,15 +57,15 @@ class RareEvent(Estimate):
     4.0
     """
 
-    _crossing: Crossing = eqx.field(kw_only=True)
+    _population: Population = eqx.field(kw_only=True)
 
     @property
     def levels(self) -> Array:
         """The level of f at each stage. Under ``jit`` it is padded with the threshold."""
-        return self._crossing.by_stage(self._crossing.memo.levels)
+        return self._population.by_stage(self._population.history.levels)
 
     def _doubts(self) -> list[str]:
-        return self._crossing.doubts()
+        return self._population.doubts()
 
     __repr__ = Estimate.__repr__
 
@@ -105,18 +106,18 @@ def rare_event(
     last = as_parameter("threshold", threshold, REAL, score.output.dtype)
     require(last.ndim == 0, "threshold must be one number; use jax.vmap for several")
     first = np.full((), -np.inf, last.dtype)
-    crossing = cross(
+    population = run_bridge(
         key, lambda x: _Splitting(x, score, first, last), dist, n, kernel, mesh, progress
     )
-    return _estimate(crossing).check()
+    return _estimate(population).check()
 
 
 @jax.jit
-def _estimate(crossing: Crossing) -> RareEvent:
-    log, relative = crossing.log_mass()
+def _estimate(population: Population) -> RareEvent:
+    log, relative = population.log_mass()
     value = jnp.exp(log)
     # With room left for its error.
     is_lost = log < np.log(1e3 * jnp.finfo(log.dtype).tiny).item()
-    status = crossing.status.then(Status.first({UNDERFLOW: is_lost}, log=log))
+    status = population.status.then(Status.first({UNDERFLOW: is_lost}, log=log))
     value, error = nan_unless((value, value * relative), status.ok)
-    return RareEvent(value, error, status, ISLANDS - 1, _crossing=crossing)
+    return RareEvent(value, error, status, ISLANDS - 1, _population=population)

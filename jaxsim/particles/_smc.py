@@ -10,21 +10,22 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxsim._core.arguments import is_traced, working_dtype
-from jaxsim._core.bits import fold_in
-from jaxsim._core.estimate import Estimate
-from jaxsim._core.status import Fault, Result, Status, nan_unless
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.precision import spacing_at
-from jaxsim._programs.slips import sum_of_logs
-from jaxsim._programs.staging import Staged, point_in
-from jaxsim.distributions._mistakes import check_underflow, rounding_doubts
+from jaxsim._results.estimate import Estimate
+from jaxsim._results.status import Fault, Result, Status
+from jaxsim._runtime.arguments import is_traced, working_dtype
+from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.mistakes import sum_of_logs
+from jaxsim._tracing.precision import spacing_at
+from jaxsim._tracing.staging import Staged, point_in
 from jaxsim.distributions._targets import as_distribution, as_log_density, point_of
 from jaxsim.estimate._columns import as_integrand
 from jaxsim.estimate._resample import draw_indices, shuffle
 from jaxsim.mcmc._chains import NOT_FINITE
 from jaxsim.mcmc._positions import is_finite
-from jaxsim.particles._bridge import ISLANDS, Bridge, Crossing, cross
+from jaxsim.particles._bridge import ISLANDS, Bridge, Population, run_bridge
+from jaxsim.targets._checks import check_underflow, rounding_doubts
 
 NO_LIKELIHOOD = Fault(
     "zero_likelihood",
@@ -79,32 +80,34 @@ class Tempered(Result):
     samples: Any
     log_normalizer: Estimate
     status: Status
-    _crossing: Crossing
+    _population: Population
     _spacing: Array
 
     @property
     def temperatures(self) -> Array:
         """The power of the likelihood at each stage. Under ``jit`` it is padded with 1."""
-        return self._crossing.by_stage(self._crossing.memo.levels)
+        return self._population.by_stage(self._population.history.levels)
 
     @property
     def acceptance_rates(self) -> Array:
         """The share of moves that were taken at each stage."""
-        return self._crossing.by_stage(self._crossing.memo.acceptance)
+        return self._population.by_stage(self._population.history.acceptance)
 
     @property
     def n_moves(self) -> Array:
         """The moves that each particle tried at each stage."""
-        return self._crossing.by_stage(self._crossing.memo.steps)
+        return self._population.by_stage(self._population.history.steps)
 
     def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Estimate:
         """The posterior mean of ``f``, with a standard error from the spread between islands."""
         if self.status.code.ndim:
             raise ValueError("this result came out of jax.vmap; call expectation inside the vmap")
-        return _expectation(as_integrand("f", f, point_in(self.samples, 1)), self._crossing).check()
+        return _expectation(
+            as_integrand("f", f, point_in(self.samples, 1)), self._population
+        ).check()
 
     def _doubts(self) -> list[str]:
-        return self._crossing.doubts() + rounding_doubts(self._spacing)
+        return self._population.doubts() + rounding_doubts(self._spacing)
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -156,32 +159,34 @@ def smc(
         "log_likelihood",
     )
     ends = np.zeros((), score.output.dtype), np.ones((), score.output.dtype)
-    crossing = cross(key, lambda x: _Tempering(x, score, *ends), prior, n, kernel, mesh, progress)
-    result = _gather(key, crossing, score, int(n)).check()
+    population = run_bridge(
+        key, lambda x: _Tempering(x, score, *ends), prior, n, kernel, mesh, progress
+    )
+    result = _gather(key, population, score, int(n)).check()
     check_underflow(score, result.samples, 1)
     return result
 
 
 @functools.partial(jax.jit, static_argnames="n")
-def _gather(key: Array, crossing: Crossing, score: Staged, n: int) -> Tempered:
+def _gather(key: Array, population: Population, score: Staged, n: int) -> Tempered:
     rows, status = (
-        jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), crossing.positions),
-        crossing.status,
+        jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), population.positions),
+        population.status,
     )
-    log_weights = crossing.log_masses.repeat(len(jax.tree.leaves(rows)[0]) // ISLANDS)
+    log_weights = population.log_masses.repeat(len(jax.tree.leaves(rows)[0]) // ISLANDS)
     chosen = shuffle(
         fold_in(key, 3), draw_indices(fold_in(key, 2), log_weights, n, "systematic")[0]
     )
     samples = jax.tree.map(lambda x: x[chosen], rows)
     spacing = spacing_at(score, jax.tree.map(lambda x: x[0], samples))
-    value, error = nan_unless(crossing.log_mass(), status.ok)
+    value, error = nan_unless(population.log_mass(), status.ok)
     evidence = Estimate(value, error, status, ISLANDS - 1)
-    return Tempered(nan_unless(samples, status.ok), evidence, status, crossing, spacing)
+    return Tempered(nan_unless(samples, status.ok), evidence, status, population, spacing)
 
 
 @jax.jit
-def _expectation(f: Staged, crossing: Crossing) -> Estimate:
-    shares, values = crossing.shares, jax.vmap(jax.vmap(f))(crossing.positions)
+def _expectation(f: Staged, population: Population) -> Estimate:
+    shares, values = population.shares, jax.vmap(jax.vmap(f))(population.positions)
 
     def by_island(x: Array) -> Array:
         x = x.astype(working_dtype(x.dtype))
@@ -195,6 +200,6 @@ def _expectation(f: Staged, crossing: Crossing) -> Estimate:
     error = jax.tree.map(
         lambda x, m: jnp.linalg.norm((x - m.T[..., None]) * scale, axis=-1).T, means, value
     )
-    status = crossing.status.then(Status.first({NOT_FINITE: ~is_finite(means)}))
+    status = population.status.then(Status.first({NOT_FINITE: ~is_finite(means)}))
     value, error = nan_unless((value, error), status.ok)
     return Estimate(value, error, status, ISLANDS - 1)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim._core.arguments import as_numbers, is_traced
-from jaxsim._core.loop import map_in_blocks
-from jaxsim._core.status import Result
+from jaxsim._results.status import Result
+from jaxsim._runtime.arguments import as_numbers, is_traced
+from jaxsim._runtime.loop import map_in_blocks
 from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.mcmc._chains import Chains
 
@@ -54,7 +54,7 @@ def coordinates(samples: Any, name: str | None) -> tuple[str, dict[str, np.ndarr
             raise ValueError(f"samples has no {name!r}, but {', '.join(map(str, samples))}")
         samples = samples[name]
     x, name = (
-        on_host("samples", samples, (leading or 1) + 1, "numbers or a vector"),
+        as_plotted("samples", samples, (leading or 1) + 1, "numbers or a vector"),
         str(name or "x"),
     )
     if leading is None:
@@ -81,13 +81,13 @@ def one_run(result: Any, kind: type[Kind], source: str) -> Kind:
     return result
 
 
-def on_host(name: str, values: Any, axes: int, layout: str) -> np.ndarray:
+def as_plotted(name: str, values: Any, axes: int, layout: str) -> np.ndarray:
     """The only array in ``values``, which has at most this many axes."""
     _refuse_tracers(values)
     if isinstance(values, dict):
         if len(values) != 1:
             raise ValueError(f"{name} has the entries {', '.join(map(str, values))}; pass one")
-        return on_host(name, next(iter(values.values())), axes, layout)
+        return as_plotted(name, next(iter(values.values())), axes, layout)
     array = np.asarray(values if isinstance(values, jax.Array) else as_numbers(name, values))
     if not 1 <= array.ndim <= axes or not array.size:
         raise ValueError(f"{name} must be {layout}, got shape {array.shape}; pass one coordinate")

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import as_count
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.arguments import as_count
+from jaxsim._tracing.entry import entry_point
 from jaxsim.distributions._targets import Target
 from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.plot._canvas import (
     Axes,
     add_legend,
+    as_plotted,
     axes_or_new,
     bulk,
     coordinates,
     log_density_at,
-    on_host,
 )
 
 # Points of a curve, and bars: more than a figure has pixels would not show.
@@ -75,7 +75,7 @@ def _weighted(x: np.ndarray, log_weights: Any) -> tuple[np.ndarray, np.ndarray |
         raise ValueError("samples holds NaN or infinite values")
     if log_weights is None:
         return x, None
-    logs = on_host("log_weights", log_weights, 2, "numbers").ravel().astype(float)
+    logs = as_plotted("log_weights", log_weights, 2, "numbers").ravel().astype(float)
     if len(logs) != len(x) or not np.isfinite(logs.max()):
         raise ValueError("log_weights needs one value for each sample, none NaN and not all -inf")
     return x, np.exp(logs - np.logaddexp.reduce(logs))

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxsim import diagnostics
-from jaxsim._core.arguments import as_count
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.arguments import as_count
+from jaxsim._tracing.entry import entry_point
 from jaxsim.plot._canvas import (
     Axes,
     add_legend,
+    as_plotted,
     axes_or_new,
     coordinates,
-    on_host,
 )
 from jaxsim.random._lcg import LCG
 
@@ -86,7 +86,7 @@ def lattice(
     dim, n = as_count("dim", dim, minimum=2, maximum=3), as_count("n", n, minimum=1)
     if ax is not None and (ax.name == "3d") != (dim == 3):
         raise ValueError("dim=3 goes with axes made with projection='3d', and dim=2 with others")
-    u = on_host("the uniforms", lcg.uniform(seed, n + dim - 1), 1, "one stream")
+    u = as_plotted("the uniforms", lcg.uniform(seed, n + dim - 1), 1, "one stream")
     ax = axes_or_new(ax, projection="3d" if dim == 3 else None)
     points = np.unique(np.lib.stride_tricks.sliding_window_view(u, dim), axis=0)
     ax.plot(*points.T, ".", markersize=np.clip(80 / len(points) ** 0.5, 1, 6))

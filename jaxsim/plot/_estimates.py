@@ -4,11 +4,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxsim._core.estimate import Estimate
-from jaxsim._programs.entry import entry_point
+from jaxsim._results.estimate import Estimate
+from jaxsim._tracing.entry import entry_point
 from jaxsim.estimate._mean import Running
 from jaxsim.estimate._weighted import WeightedSamples
-from jaxsim.plot._canvas import Axes, add_legend, axes_or_new, on_host, one_run
+from jaxsim.plot._canvas import Axes, add_legend, as_plotted, axes_or_new, one_run
 from jaxsim.tuning._tune import Tuned
 
 _RANKS = 2000  # about the pixels across a figure
@@ -27,7 +27,8 @@ def running(
     if not isinstance(history, Running):
         raise ValueError("this estimate kept no history; call js.expectation with running=True")
     value, low, high = (
-        on_host("the estimate", x, 1, "a scalar") for x in (history.value, *history.interval(level))
+        as_plotted("the estimate", x, 1, "a scalar")
+        for x in (history.value, *history.interval(level))
     )
     if getattr(estimate, "_is_share", False):
         low, high = _wilson(value, history.n, level)

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxsim._programs.entry import entry_point
+from jaxsim._tracing.entry import entry_point
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._ratio_of_uniforms import RatioOfUniformsSamples
 from jaxsim.exact._rejection._sampler import RejectionTrials
 from jaxsim.plot._canvas import (
     Axes,
     add_legend,
+    as_plotted,
     axes_or_new,
     bulk,
     log_density_at,
-    on_host,
     one_run,
 )
 
@@ -33,7 +33,10 @@ def envelope(
     >>> ax = js.plot.envelope(js.rejection_trials(key, target, proposal, 1000), target, proposal)
     """
     trials = one_run(trials, RejectionTrials, "js.rejection_trials")
-    points, accepted = on_host("the points", trials.points, 1, "scalars"), np.array(trials.accepted)
+    points, accepted = (
+        as_plotted("the points", trials.points, 1, "scalars"),
+        np.array(trials.accepted),
+    )
     low, high = bulk(points.astype(float))
     grid, is_count = np.linspace(low, high, _GRID), points.dtype.kind in "iub"
     grid = np.union1d(grid, points[accepted][:_GRID])  # the target may be a sliver of the envelope

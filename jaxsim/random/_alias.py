@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape
-from jaxsim._core.bits import Block, lane_indices
-from jaxsim._core.blocks import bulk_block, from_bits
-from jaxsim._core.fusion import unfused
-from jaxsim._core.sums import running_sum
-from jaxsim._core.uniforms import to_uniform
-from jaxsim._core.vectors import pick
-from jaxsim._core.weights import Fixed
+from jaxsim._numerics.weights import Fixed
+from jaxsim._runtime.arguments import Shape
+from jaxsim._runtime.bits import Block, lane_indices
+from jaxsim._runtime.blocks import bulk_block, from_bits
+from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.scans import running_sum
+from jaxsim._runtime.uniforms import to_uniform
+from jaxsim._runtime.vectors import pick
 
 MAX_CLASSES = 2**27  # the line, up to five times as long, is measured in int32
 

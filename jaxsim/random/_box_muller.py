@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import PROBABILITY, as_parameter, broadcast_shapes, common_float
-from jaxsim._core.status import nan_unless
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.arguments import PROBABILITY, as_parameter, broadcast_shapes, common_float
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point
 
 # Stands for a uniform of 0: half the first step of a 32-bit generator. The least float would
 # also be finite, but would put a draw at 13 standard deviations.

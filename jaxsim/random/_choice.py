@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import Shape, default_int, is_large
-from jaxsim._core.bits import lane_indices, random_block
-from jaxsim._core.fusion import by_index, unfused
-from jaxsim._core.retry import MAX_ATTEMPTS
-from jaxsim._core.status import nan_unless
-from jaxsim._core.weights import relative_weights
+from jaxsim._numerics.weights import relative_weights
+from jaxsim._runtime.arguments import Shape, default_int, is_large
+from jaxsim._runtime.bits import lane_indices, random_block
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.fusion import by_index, unfused
+from jaxsim._runtime.retry import MAX_ATTEMPTS
 from jaxsim.random._alias import alias_draws, alias_table
 from jaxsim.random._inversion import standard_exponential
 from jaxsim.random._modular import multiply_add

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsim._core.arguments import Shape, is_large
-from jaxsim._core.bits import lane_indices
+from jaxsim._runtime.arguments import Shape, is_large
+from jaxsim._runtime.bits import lane_indices
 from jaxsim.random._alias import MOST_SHARED_COLUMNS, AliasTable, alias_draws, alias_table
 
 # So many draws save about three times what a column costs to set up.

@@ -15,7 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.special.series import horner, quick_log
+from jaxsim._numerics.weights import summable
+from jaxsim._results.status import SamplingError
+from jaxsim._runtime.arguments import (
     NON_NEGATIVE,
     Shape,
     as_shape,
@@ -23,12 +26,10 @@ from jaxsim._core.arguments import (
     default_int,
     is_traced,
 )
-from jaxsim._core.bits import fold_in
-from jaxsim._core.retry import Bits, retry
-from jaxsim._core.special.series import horner, quick_log
-from jaxsim._core.status import SamplingError, nan_unless
-from jaxsim._core.uniforms import two_sided_uniform, uniform
-from jaxsim._core.weights import summable
+from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.retry import Bits, retry
+from jaxsim._runtime.uniforms import two_sided_uniform, uniform
 from jaxsim.random._count_table import by_table_or, reach_of_one_table
 from jaxsim.random._gamma import gamma_draw, pair_on_common_scale
 from jaxsim.random._inversion import standard_exponential

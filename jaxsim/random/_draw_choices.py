@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.weights import summable
+from jaxsim._results.narrowing import scaled_weights, shifted_logs
+from jaxsim._runtime.arguments import (
     LOG_WEIGHT,
     NON_NEGATIVE,
     REAL,
@@ -29,11 +31,9 @@ from jaxsim._core.arguments import (
     is_traced,
     require,
 )
-from jaxsim._core.bits import check_key
-from jaxsim._core.narrowing import scaled_weights, shifted_logs
-from jaxsim._core.status import nan_unless
-from jaxsim._core.weights import summable
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point
 from jaxsim.random import _choice
 from jaxsim.random._alias import MAX_CLASSES
 from jaxsim.random._request import MODES, result_shape

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.floats import keep_finite, keep_positive
+from jaxsim._numerics.special.normal import normal_hazard
+from jaxsim._runtime.arguments import (
     POSITIVE,
     POSITIVE_OR_INFINITE,
     REAL,
@@ -16,12 +18,10 @@ from jaxsim._core.arguments import (
     as_shape,
     working_dtype,
 )
-from jaxsim._core.bits import fold_in
-from jaxsim._core.floats import keep_finite, keep_positive
-from jaxsim._core.settings import under_our_settings
-from jaxsim._core.special.normal import normal_hazard
-from jaxsim._core.uniforms import uniform
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._runtime.uniforms import uniform
+from jaxsim._tracing.entry import entry_point
 from jaxsim.random import _gamma
 from jaxsim.random._inversion import standard_exponential, standard_normal
 from jaxsim.random._request import elementwise, in_parameter_dtype, result_dtype, widened_shape

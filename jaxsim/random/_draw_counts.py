@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core.arguments import (
+from jaxsim._results.narrowing import check_failures, scaled_weights
+from jaxsim._runtime.arguments import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
@@ -26,10 +27,9 @@ from jaxsim._core.arguments import (
     has_usable_weight,
     is_traced,
 )
-from jaxsim._core.bits import check_key
-from jaxsim._core.narrowing import check_failures, scaled_weights
-from jaxsim._core.status import nan_unless
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point
 from jaxsim.random import _counts, _inversion
 from jaxsim.random._draw_reals import METHODS
 from jaxsim.random._request import (

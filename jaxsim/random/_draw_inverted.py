@@ -7,17 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core.arguments import (
-    NON_NEGATIVE,
-    POSITIVE_OR_INFINITE,
-    REAL,
-    Shape,
-    check_option,
-)
-from jaxsim._core.floats import exp_below_overflow, keep_finite
-from jaxsim._core.status import nan_unless
-from jaxsim._core.uniforms import two_sided_uniform
-from jaxsim._programs.entry import entry_point
+from jaxsim._numerics.floats import exp_below_overflow, keep_finite
+from jaxsim._runtime.arguments import NON_NEGATIVE, POSITIVE_OR_INFINITE, REAL, Shape, check_option
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.uniforms import two_sided_uniform
+from jaxsim._tracing.entry import entry_point
 from jaxsim.random import _inversion
 from jaxsim.random._inversion import standard_exponential
 from jaxsim.random._request import (

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core import uniforms
-from jaxsim._core.arguments import (
+from jaxsim._numerics.floats import keep_between, keep_positive, nudge
+from jaxsim._runtime import uniforms
+from jaxsim._runtime.arguments import (
     BOUND,
     NON_NEGATIVE,
     POSITIVE,
@@ -24,9 +25,8 @@ from jaxsim._core.arguments import (
     is_traced,
     working_dtype,
 )
-from jaxsim._core.floats import keep_between, keep_positive, nudge
-from jaxsim._core.status import nan_unless
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point
 from jaxsim.random import _gamma, _inversion
 from jaxsim.random._request import (
     MODES,

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.covariance import Factored, apply, check_square, checked_factor
+from jaxsim._runtime.arguments import (
     POSITIVE,
     POSITIVE_OR_INFINITE,
     REAL,
@@ -24,10 +25,9 @@ from jaxsim._core.arguments import (
     has_usable_weight,
     working_dtype,
 )
-from jaxsim._core.bits import check_key
-from jaxsim._core.covariance import Factored, apply, check_square, checked_factor
-from jaxsim._core.status import nan_unless
-from jaxsim._programs.entry import entry_point
+from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point
 from jaxsim.random import _gamma
 from jaxsim.random._inversion import standard_normal
 from jaxsim.random._request import narrowed, result_dtype, result_shape

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import POSITIVE, Shape
-from jaxsim._core.bits import Block, fold_in
-from jaxsim._core.floats import (
+from jaxsim._numerics.floats import (
     exp_below_overflow,
     keep_finite,
     keep_in_unit_interval,
     keep_positive,
 )
-from jaxsim._core.fusion import has_short_rows, unfused
-from jaxsim._core.retry import Bits, retry
-from jaxsim._core.settings import under_our_settings
-from jaxsim._core.special.gamma_slope import gamma_log_slope
-from jaxsim._core.special.series import horner, quick_log
-from jaxsim._core.uniforms import signed_uniform, to_uniform, uniform
+from jaxsim._numerics.special.gamma_slope import gamma_log_slope
+from jaxsim._numerics.special.series import horner, quick_log
+from jaxsim._runtime.arguments import POSITIVE, Shape
+from jaxsim._runtime.bits import Block, fold_in
+from jaxsim._runtime.fusion import has_short_rows, unfused
+from jaxsim._runtime.retry import Bits, retry
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._runtime.uniforms import signed_uniform, to_uniform, uniform
 from jaxsim.random._inversion import standard_exponential, standard_normal, to_normal
 
 _FEW_CLASSES = 16  # each is unrolled, so more would be slow to compile

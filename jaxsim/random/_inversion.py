@@ -8,25 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._core.arguments import Shape
-from jaxsim._core.bits import Block
-from jaxsim._core.blocks import from_bits
-from jaxsim._core.floats import (
-    keep_between,
-    keep_positive,
-    ratio,
-    times_exp_below_overflow,
-)
-from jaxsim._core.special.normal import (
+from jaxsim._numerics.floats import keep_between, keep_positive, ratio, times_exp_below_overflow
+from jaxsim._numerics.special.normal import (
     LOG_SQRT_2PI,
     normal_deviate,
     normal_isf,
     normal_isf_of_log,
     normal_log_sf,
 )
-from jaxsim._core.special.series import quick_log
-from jaxsim._core.truncation import Law, Truncation
-from jaxsim._core.uniforms import TwoSided, mirrored, to_two_sided, two_sided_uniform, uniform
+from jaxsim._numerics.special.series import quick_log
+from jaxsim._numerics.truncation import Tails, Truncation
+from jaxsim._runtime.arguments import Shape
+from jaxsim._runtime.bits import Block
+from jaxsim._runtime.blocks import from_bits
+from jaxsim._runtime.uniforms import TwoSided, mirrored, to_two_sided, two_sided_uniform, uniform
 
 
 def _signed(deviate: Callable[[Array, Array], Array], block: Block, dtype: DTypeLike) -> Array:
@@ -151,6 +146,6 @@ def truncated_normal(key: Array, shape: Shape, low: Array, high: Array) -> Array
     # Beyond this the log tails overflow. The law there is far narrower than one float.
     limit = 0.5 * math.sqrt(jnp.finfo(low.dtype).max)
     start, end = jnp.clip(low, -limit, limit / 2), jnp.clip(high, -limit / 2, limit)
-    law = Law(log_tail, invert_log_tail, log_density, invert_tail=invert_tail)
+    law = Tails(log_tail, invert_log_tail, log_density, invert_tail=invert_tail)
     truncation = Truncation(law, start, end)
     return truncation.draw(key, shape)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import as_count, check_option, default_float, is_traced, require
-from jaxsim._core.bits import check_key, lane_indices, random_block
-from jaxsim._core.status import nan_unless, warn
-from jaxsim._programs.entry import entry_points
+from jaxsim._results.status import warn
+from jaxsim._runtime.arguments import as_count, check_option, default_float, is_traced, require
+from jaxsim._runtime.bits import check_key, lane_indices, random_block
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_points
 from jaxsim.random._box_muller import NEARLY_ZERO
 from jaxsim.random._modular import (
     Modulus,

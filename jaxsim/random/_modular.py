@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import as_count, is_traced
+from jaxsim._runtime.arguments import as_count, is_traced
 
 _ONES = np.uint32(2**32 - 1)
 

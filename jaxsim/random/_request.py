@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsim._core.arguments import (
+from jaxsim._numerics.floats import nudge
+from jaxsim._runtime.arguments import (
     Domain,
     Shape,
     as_numbers,
@@ -26,10 +27,9 @@ from jaxsim._core.arguments import (
     require,
     working_dtype,
 )
-from jaxsim._core.bits import check_key
-from jaxsim._core.floats import nudge
-from jaxsim._core.parts import in_parts
-from jaxsim._core.status import nan_unless
+from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.parts import in_parts
 
 Kernel = Callable[..., Array]
 

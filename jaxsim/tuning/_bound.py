@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.status import Fault
+from jaxsim._results.status import Fault
 from jaxsim.distributions._base import Distribution
 from jaxsim.exact._rejection._accept import NAN_TARGET, rounding
 from jaxsim.exact._rejection._bound import NO_MASS, UNBOUNDED, climb_to_peaks, log_ratio_at
+from jaxsim.exact._rejection._chart import flatten, unflatten
 from jaxsim.exact._rejection._ratio import NOT_COVERED, Ratio
-from jaxsim.exact._rejection._space import flatten, unflatten
 from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose
 
 NEVER_BOUNDED = Fault(

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsim._core.bits import fold_in
-from jaxsim._core.status import Fault, Status
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.bits import fold_in
 from jaxsim.tuning._objective import Objective, choose
-from jaxsim.tuning._steppers import Outcome, Stepper
+from jaxsim.tuning._optimizers import Optimizer, Outcome
 from jaxsim.tuning._support import cuts_target, may_move
 
 NAN_STEP = Fault(
@@ -32,12 +32,12 @@ class Descent(NamedTuple):
     is_nan: Array
     is_over: Array
     evidence: Any
-    stepper_state: Any
+    optimizer_state: Any
     first_draws: Any
 
 
 def descend(
-    key: Array, objective: Objective, stepper: Stepper, init: Any, steps: int
+    key: Array, objective: Objective, optimizer: Optimizer, init: Any, steps: int
 ) -> tuple[Any, Array, Array, Array, Status]:
     """The tuned parameters, their loss, the loss at each step, the steps taken, and the status."""
     needs_watching = may_move(objective, init)
@@ -53,7 +53,7 @@ def descend(
 
         # Where the loss is exact, parameters that have one are never given up for others without.
         is_least = evaluated.status.ok & (loss <= now.least + evaluated.noise)
-        is_kept = is_least if stepper.is_monotone else evaluated.status.ok
+        is_kept = is_least if optimizer.is_monotone else evaluated.status.ok
         is_kept |= evaluated.is_lost & (objective.is_random | (now.least == jnp.inf))
         if needs_watching:
             is_kept &= is_first | ~cuts_target(objective, now.trial, init, first_draws)
@@ -63,11 +63,11 @@ def descend(
         before = jnp.where(is_first, jnp.inf, now.losses[now.step - 1])
         after = jnp.where(is_kept, loss, before)
         gain = jnp.where(is_kept, jnp.where(after < jnp.inf, before - after, jnp.inf), 0)
-        step = stepper.step(
+        step = optimizer.step(
             objective,
             params,
             objective.learn(now.evidence, evaluated, is_kept, is_first),
-            now.stepper_state,
+            now.optimizer_state,
             Outcome(evaluated, is_kept, after == jnp.inf, gain, progress),
         )
 
@@ -103,7 +103,7 @@ def descend(
         is_nan=false,
         is_over=false,
         evidence=objective.blank(init),
-        stepper_state=stepper.start(init),
+        optimizer_state=optimizer.start(init),
         first_draws=objective.blank_points(objective.n),
     )
     end = lax.while_loop(lambda now: (now.step < steps) & ~now.is_over, advance, start)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import common_float
-from jaxsim._core.status import Fault, Status
-from jaxsim._programs.staging import Staged
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import common_float
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._targets import log_prob_of_point
 
 INVALID_START = Fault(

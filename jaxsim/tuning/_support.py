@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsim._programs.jumps import ANY_MOVING_JUMP, Mark, mark_draws, marks_of
-from jaxsim.exact._rejection._space import bounds_of, flatten, unflatten
+from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, mark_draws, marks_of
+from jaxsim.exact._rejection._chart import bounds_of, flatten, unflatten
 from jaxsim.tuning._objective import Objective
 
 

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import (
+from jaxsim._results.status import Result, Status
+from jaxsim._runtime.arguments import (
     REAL,
     as_count,
     as_parameter,
@@ -18,10 +19,10 @@ from jaxsim._core.arguments import (
     common_float,
     is_traced,
 )
-from jaxsim._core.bits import check_key
-from jaxsim._core.status import Result, Status, nan_unless
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import (
     Target,
@@ -34,7 +35,7 @@ from jaxsim.estimate._columns import as_integrand
 from jaxsim.tuning._bound import BoundObjective
 from jaxsim.tuning._descent import descend
 from jaxsim.tuning._objective import Objective
-from jaxsim.tuning._steppers import Bundle, NaturalGradient, Optax, Stepper
+from jaxsim.tuning._optimizers import Bundle, NaturalGradient, Optax, Optimizer
 from jaxsim.tuning._weights import WeightObjective
 
 OBJECTIVES = ("bound", "ess", "kl", "variance")
@@ -165,7 +166,7 @@ def tune(
     else:
         integrand = None if f is None else as_integrand("f", f, point)
         problem = WeightObjective(*shared, integrand, is_squared=objective != "kl")
-    return _tune(key, problem, _stepper(optimizer, problem, params, steps), params, steps).check()
+    return _tune(key, problem, _optimizer(optimizer, problem, params, steps), params, steps).check()
 
 
 def _check_family(family: Any) -> None:
@@ -196,7 +197,7 @@ def _stage_family(family: Callable[[Any], Any], params: Any) -> tuple[Staged, An
     return stage("family", proposal_of, params), points[0]
 
 
-def _stepper(optimizer: Any, objective: Objective, params: Any, steps: int) -> Stepper:
+def _optimizer(optimizer: Any, objective: Objective, params: Any, steps: int) -> Optimizer:
     if optimizer is None:
         if sum(leaf.size for leaf in jax.tree.leaves(params)) <= _MOST_NATURAL_PARAMETERS:
             return NaturalGradient(steps) if objective.is_random else Bundle()
@@ -207,9 +208,9 @@ def _stepper(optimizer: Any, objective: Objective, params: Any, steps: int) -> S
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _tune(key: Array, objective: Objective, stepper: Stepper, init: Any, steps: int) -> Tuned:
-    objective, stepper, init = lax.stop_gradient((objective, stepper, init))
-    params, loss, losses, n_steps, status = descend(key, objective, stepper, init, steps)
+def _tune(key: Array, objective: Objective, optimizer: Optimizer, init: Any, steps: int) -> Tuned:
+    objective, optimizer, init = lax.stop_gradient((objective, optimizer, init))
+    params, loss, losses, n_steps, status = descend(key, objective, optimizer, init, steps)
     params, loss, losses = nan_unless((params, loss, losses), status.ok)
     n_weights = objective.n if objective.is_random else None
     return Tuned(params, objective.family(params), loss, losses, n_steps, status, n_weights)

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.status import Fault
-from jaxsim._programs.staging import Staged
+from jaxsim._results.status import Fault
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._rejection._accept import NAN_TARGET
-from jaxsim.exact._rejection._space import flatten
+from jaxsim.exact._rejection._chart import flatten
 from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose
 from jaxsim.tuning._support import ends_move
 

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from scipy.stats import qmc
 
 import jaxsim as js
-from jaxsim._core.bits import Block
+from jaxsim._runtime.bits import Block
 from jaxsim.estimate import _sobol
 from tests import checks
 

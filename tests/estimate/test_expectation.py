@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._core.estimate import with_error
-from jaxsim._core.sums import Moments
+from jaxsim._numerics.sums import Moments
+from jaxsim._results.estimate import with_error
 from jaxsim.estimate import _stream
 from tests import checks
 

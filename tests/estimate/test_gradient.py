@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._programs.jumps import Mark, marks_of
+from jaxsim._tracing.jumps import Mark, marks_of
 from tests import checks
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import jaxsim as js
-from jaxsim._core.sums import running_max, running_sum
+from jaxsim._runtime.scans import running_max, running_sum
 from tests import checks
 
 METHODS = ["systematic", "stratified", "residual", "multinomial"]

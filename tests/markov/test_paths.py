@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._core.bits import Block
+from jaxsim._runtime.bits import Block
 from jaxsim.markov import _paths
 from tests.checks import (
     assert_frequencies,

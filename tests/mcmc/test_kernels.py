@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._core.constraints import Bounds
+from jaxsim._spaces.constraints import Range
 from jaxsim.mcmc import _hastings, _kernel, _walks
 from tests.checks import assert_count, assert_frequencies, assert_law, assert_mean
 
@@ -82,8 +82,8 @@ def drop_hastings_term(monkeypatch):
 
 
 def drop_jacobian(monkeypatch):
-    from_line = Bounds.from_line
-    monkeypatch.setattr(Bounds, "from_line", lambda *args: (from_line(*args)[0], jnp.zeros(())))
+    from_line = Range.from_line
+    monkeypatch.setattr(Range, "from_line", lambda *args: (from_line(*args)[0], jnp.zeros(())))
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def test_moves_that_do_not_mix_warn(key):
 @slow
 def test_on_a_mesh(key):
     result = js.smc(key, PRIOR, regression, 2000, mesh=jax.make_mesh((2,), ("islands",)))
-    assert len(result._crossing.positions.sharding.device_set) == 2
+    assert len(result._population.positions.sharding.device_set) == 2
     assert_near(result.log_normalizer, EVIDENCE, 0.15)
 
 

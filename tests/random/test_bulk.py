@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._core import blocks, settings
-from jaxsim._core.bits import Block
-from jaxsim._core.special.series import quick_log
-from jaxsim._core.uniforms import to_uniform
+from jaxsim._numerics.special.series import quick_log
+from jaxsim._runtime import blocks, settings
+from jaxsim._runtime.bits import Block
+from jaxsim._runtime.uniforms import to_uniform
 from tests.calls import ELEMENTWISE, STANDARD
 from tests.checks import assert_count, assert_frequencies, assert_independent, assert_law
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from jaxsim import random
-from jaxsim._core import blocks
-from jaxsim._core.bits import Block
+from jaxsim._runtime import blocks
+from jaxsim._runtime.bits import Block
 from tests.checks import assert_count, assert_independent, assert_law, assert_mean
 
 N = 200_000

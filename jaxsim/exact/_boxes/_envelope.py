@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsim._core.host import namespace, on_host, stored
-from jaxsim._core.loop import map_in_blocks
-from jaxsim._programs.interpreter import Interpreter, bound
-from jaxsim._programs.precision import spacing_at
-from jaxsim._programs.staging import Staged
-from jaxsim._programs.taylor import Derivatives, derivatives
+from jaxsim._bounds.interpreter import Interpreter, bound
+from jaxsim._bounds.taylor import Derivatives, derivatives
+from jaxsim._runtime.host import namespace, on_host, stored
+from jaxsim._runtime.loop import map_in_blocks
+from jaxsim._tracing.precision import spacing_at
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._boxes._support import inner_box
 
 # The rounding of a sum of 10,000 terms, in spacings of the result, stays below this.

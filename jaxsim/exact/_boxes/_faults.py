@@ -3,9 +3,9 @@
 import numpy as np
 from jax import Array
 
-from jaxsim._core.host import namespace
-from jaxsim._core.status import Fault, Status
-from jaxsim._core.vectors import log_total
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.host import namespace
+from jaxsim._runtime.vectors import log_total
 from jaxsim.exact._boxes._envelope import Boxes
 from jaxsim.exact._boxes._integral import LEAST_ACCEPTANCE, Integral
 from jaxsim.exact._boxes._search import MOST_AT_SIDES
@@ -50,7 +50,7 @@ _MOST_NOISE = 0.01
 _POLE_FACTOR = 10
 
 
-def judge(
+def status_of_boxes(
     boxes: Boxes,
     n_boxes: Array,
     integral: Integral,

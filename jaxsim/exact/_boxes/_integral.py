@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.host import frozen, namespace, while_loop
-from jaxsim._core.vectors import count_below, moving, running_sum, take
-from jaxsim._programs.evaluation import at_points
-from jaxsim._programs.staging import Staged, combine
+from jaxsim._runtime.host import frozen, namespace, while_loop
+from jaxsim._runtime.vectors import count_below, moving, running_sum, take
+from jaxsim._tracing.evaluation import at_points
+from jaxsim._tracing.staging import Staged, combine
 from jaxsim.exact._boxes._envelope import Planes
 
 _POINTS = 2**16  # in a round

@@ -10,28 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import Shape, as_count, is_traced
-from jaxsim._core.bits import fold_in, lane_indices, random_block
-from jaxsim._core.constraints import Bounds
-from jaxsim._core.fusion import unfused
-from jaxsim._core.host import frozen, host_or_jit, is_on_host, namespace
-from jaxsim._core.status import Result, SamplingError, Status, nan_unless
-from jaxsim._core.uniforms import uniform
-from jaxsim._core.vectors import count_below, take
-from jaxsim._programs.evaluation import is_opaque
-from jaxsim._programs.jumps import ANY_MOVING_JUMP, refusing
-from jaxsim._programs.staging import Staged, combine
-from jaxsim._programs.taylor import by_the_book
+from jaxsim._bounds.evaluation import is_opaque
+from jaxsim._bounds.taylor import by_the_book
+from jaxsim._results.status import Result, SamplingError, Status
+from jaxsim._runtime.arguments import Shape, as_count, is_traced
+from jaxsim._runtime.bits import fold_in, lane_indices, random_block
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.host import frozen, host_or_jit, is_on_host, namespace
+from jaxsim._runtime.uniforms import uniform
+from jaxsim._runtime.vectors import count_below, take
+from jaxsim._spaces.constraints import Range
+from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
+from jaxsim._tracing.staging import Staged, combine
+from jaxsim.distributions._base import refuse_batch
 from jaxsim.distributions._checksum import Checksummed, checksum_of, trusted, unless_changed
-from jaxsim.distributions._mistakes import check_is_log, check_underflow
 from jaxsim.distributions._targets import Pointwise, as_log_density
 from jaxsim.exact._boxes._envelope import Planes
-from jaxsim.exact._boxes._faults import judge
+from jaxsim.exact._boxes._faults import status_of_boxes
 from jaxsim.exact._boxes._integral import integrate, nodes
 from jaxsim.exact._boxes._search import default_capacity, search
 from jaxsim.exact._boxes._support import OTHER_METHODS, Layout, as_box, inner_box
-from jaxsim.exact._inversion._law import refuse_batch
 from jaxsim.exact._rejection._accept import block_size, gather, refuse_gradient
+from jaxsim.targets._checks import check_is_log, check_underflow
 
 
 class BoxLaw(Pointwise, Result, Checksummed):
@@ -44,7 +45,7 @@ class BoxLaw(Pointwise, Result, Checksummed):
     _low: Array
     _high: Array
     _planes: Planes
-    _lots: tuple[Array, Array]
+    _tickets: tuple[Array, Array]
     # The log of the envelope's mass, in two parts, since a large offset would swallow digits.
     _offset: Array
     _log_upper: Array
@@ -119,7 +120,7 @@ class BoxLaw(Pointwise, Result, Checksummed):
         return self._layout.point(self._low), self._layout.point(self._high)
 
     def _constraint(self) -> Any:
-        return jax.tree.map(Bounds, *self._support())
+        return jax.tree.map(Range, *self._support())
 
     def _is_valid(self) -> Array:
         return self.ok
@@ -137,7 +138,7 @@ class BoxLaw(Pointwise, Result, Checksummed):
         target, planes = refuse_gradient((self._target, self._planes), _NO_PATH)
         n, size, dtype = math.prod(shape), len(self._low), self._low.dtype
         block = min(block_size(n, target.width), 4 << n.bit_length())
-        ends, chances = self._lots
+        ends, chances = self._tickets
 
         def propose(number: Array, is_violated: Array) -> tuple[Array, Array, Array]:
             own = fold_in(key, number)
@@ -152,8 +153,8 @@ class BoxLaw(Pointwise, Result, Checksummed):
             return x, is_kept & (tickets < ends[-1]), is_violated | ~(excess <= 0).all()
 
         options: Any = {"n": n, "block": block, "width": target.width, "dtype": dtype}
-        tally, status = gather(propose, ~self.ok, lambda x: x, max_proposals=None, **options)
-        draws = nan_unless(tally.run.samples, status.ok & ~tally.run.carry)
+        spent, status = gather(propose, ~self.ok, lambda x: x, max_proposals=None, **options)
+        draws = nan_unless(spent.run.samples, status.ok & ~spent.run.carry)
         return self._layout.point(draws.reshape(*shape, size))
 
     def _check_draws(self, draws: Any) -> None:
@@ -213,7 +214,7 @@ def _set_up(target: Staged, low: Array, high: Array, capacity: int, layout: Layo
     offset = boxes.log_upper.max()
     shares = xp.exp(boxes.log_upper - offset)
     integral = integrate(target, boxes.planes, shares)
-    status, log_bounds = judge(boxes, used, frozen(integral), low, high)
+    status, log_bounds = status_of_boxes(boxes, used, frozen(integral), low, high)
     if xp is np and status.ok:
         check_underflow(target, nodes(boxes.planes, shares, 0)[0], 1)
     return BoxLaw(
@@ -224,7 +225,7 @@ def _set_up(target: Staged, low: Array, high: Array, capacity: int, layout: Layo
         _low=low,
         _high=high,
         _planes=boxes.planes,
-        _lots=_lots(xp.where(status.ok, shares, 1)),
+        _tickets=_tickets(xp.where(status.ok, shares, 1)),
         _offset=offset,
         _log_upper=xp.log(shares.sum()),
         _log_bounds=log_bounds,
@@ -233,7 +234,7 @@ def _set_up(target: Staged, low: Array, high: Array, capacity: int, layout: Layo
     )
 
 
-def _lots(shares: Array) -> tuple[Array, Array]:
+def _tickets(shares: Array) -> tuple[Array, Array]:
     """Where the tickets of each box end, of 2^30, and the chance that undoes their rounding up."""
     xp = namespace(shares)
     ideal = shares * (0.999 * (2**30 - len(shares)) / shares.sum())

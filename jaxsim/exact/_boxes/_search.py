@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsim._core.host import namespace, while_loop
-from jaxsim._core.vectors import count, largest, log_total, put, take
-from jaxsim._programs.staging import Staged
+from jaxsim._runtime.host import namespace, while_loop
+from jaxsim._runtime.vectors import count, largest, log_total, put, take
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._boxes._envelope import Boxes, Planes, examine
 from jaxsim.exact._boxes._support import inner_box
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import as_interval, as_numbers, default_float, is_traced, require
-from jaxsim._core.host import namespace
+from jaxsim._runtime.arguments import as_interval, as_numbers, default_float, is_traced, require
+from jaxsim._runtime.host import namespace
 
 MOST_COORDINATES = 5  # the boxes needed grow geometrically with the dimension
 OTHER_METHODS = "use js.mcmc or js.smc"

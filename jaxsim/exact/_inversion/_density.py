@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import POSITIVE, REAL, as_count, as_parameter
-from jaxsim._core.host import frozen, host_or_jit, namespace
-from jaxsim._core.status import Fault, Status
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.staging import Staged
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import POSITIVE, REAL, as_count, as_parameter
+from jaxsim._runtime.host import frozen, host_or_jit, namespace
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._boxes._law import from_density_in_box
@@ -22,7 +22,7 @@ from jaxsim.exact._boxes._support import is_box
 from jaxsim.exact._inversion._law import Searched, Tabulated
 from jaxsim.exact._inversion._tabulate import tabulate
 from jaxsim.exact._search._line import Line
-from jaxsim.exact._search._mass import default_tolerance, judge, mass_demand
+from jaxsim.exact._search._mass import default_tolerance, mass_demand, measure_mass
 from jaxsim.exact._search._refine import default_capacity, search
 from jaxsim.exact._search._support import as_density_on_line
 
@@ -190,7 +190,7 @@ def _from_density(
     aim = default_tolerance(low.dtype) if tol is None else tol
     goal = functools.partial(mass_demand, tol=aim)
     cells = search(fixed, Line.over(*support), goal, capacity, hints)
-    mass = judge(cells, support, aim, widens=tol is None)
+    mass = measure_mass(cells, support, aim, widens=tol is None)
     table, offset, log_mass = tabulate(target, low, high, cells, mass.shares)
 
     checks = {TOO_INTRICATE: mass.is_unfinished, MISSED_TOLERANCE: ~(mass.error <= mass.allowed)}

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import REAL, as_numbers, as_parameter, common_float, require
-from jaxsim._core.floats import ratio, safe_log
-from jaxsim._core.narrowing import check_spread, is_narrowed
-from jaxsim._core.status import Fault, Status
-from jaxsim._core.vectors import count_below, moving, take
+from jaxsim._numerics.floats import ratio, safe_log
+from jaxsim._results.narrowing import check_spread, is_narrowed
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import REAL, as_numbers, as_parameter, common_float, require
+from jaxsim._runtime.vectors import count_below, moving, take
 from jaxsim.exact._inversion._law import Tabulated
 from jaxsim.exact._inversion._table import Table, is_past_median
 

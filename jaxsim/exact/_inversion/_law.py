@@ -11,29 +11,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import Shape, is_traced
-from jaxsim._core.floats import keep_between, safe_log
-from jaxsim._core.fusion import unfused
-from jaxsim._core.status import Result, Status, nan_unless
-from jaxsim._core.uniforms import two_sided_uniform
-from jaxsim._programs.evaluation import evaluate
-from jaxsim._programs.staging import Staged
-from jaxsim.distributions._base import Distribution
+from jaxsim._numerics.floats import keep_between, safe_log
+from jaxsim._results.status import Result, Status
+from jaxsim._runtime.arguments import Shape, is_traced
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.uniforms import two_sided_uniform
+from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.staging import Staged
+from jaxsim.distributions._base import Distribution, refuse_batch
 from jaxsim.distributions._checksum import Checksummed, checksum_of, trusted, unless_changed
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.exact._inversion._table import Table
 
 _DOUBTFUL_U_ERROR = 0.05  # it could move the end of a 90 % interval to the edge of the law
-
-
-def refuse_batch(status: Status) -> Shape:
-    """The batch shape of a law that was set up, which is empty unless it came out of ``vmap``."""
-    if shape := jnp.shape(status.code):
-        raise ValueError(
-            f"this is a batch of laws, of shape {shape}, from jax.vmap; use it under jax.vmap "
-            "too, as in jax.vmap(lambda law, key: law.sample(key))(laws, keys)"
-        )
-    return ()
 
 
 class Inverted(ScalarDistribution, Result, Checksummed):

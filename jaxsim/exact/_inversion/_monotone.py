@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.floats import ordinal
-from jaxsim._core.settings import under_our_settings
-from jaxsim._programs.staging import Staged, stage
+from jaxsim._numerics.floats import ordinal
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.staging import Staged, stage
 
 
 def as_scalar_function(name: str, function: Any, dtype: np.dtype) -> Staged:

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._core.vectors import nearest_marked, running_sum, shifted, take
-from jaxsim._programs.evaluation import map_in_batches
-from jaxsim._programs.moving_switches import displacement
-from jaxsim._programs.staging import Staged
-from jaxsim._programs.switches import choices_and_levels
+from jaxsim._runtime.vectors import nearest_marked, running_sum, shifted, take
+from jaxsim._tracing.evaluation import map_in_batches
+from jaxsim._tracing.moving_switches import displacement
+from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.switches import choices_and_levels
 from jaxsim.exact._search._cells import NEGLIGIBLE, Cells
 
 # An edge moves with a place that is within this much mass, or this many floats.

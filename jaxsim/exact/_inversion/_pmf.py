@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import (
+from jaxsim._bounds.evaluation import bounds, is_opaque
+from jaxsim._numerics.floats import safe_log
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import (
     BOUND,
     Shape,
     as_count,
@@ -19,21 +22,19 @@ from jaxsim._core.arguments import (
     is_traced,
     require,
 )
-from jaxsim._core.floats import safe_log
-from jaxsim._core.host import frozen, host_or_jit, namespace
-from jaxsim._core.status import Fault, Status
-from jaxsim._core.uniforms import two_sided_uniform
-from jaxsim._core.vectors import count_below, greatest, shifted, tail_sums, take, total
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.evaluation import bounds, evaluate, is_opaque
-from jaxsim._programs.staging import Staged
+from jaxsim._runtime.host import frozen, host_or_jit, namespace
+from jaxsim._runtime.uniforms import two_sided_uniform
+from jaxsim._runtime.vectors import count_below, greatest, shifted, tail_sums, take, total
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.exact._inversion._law import Searched
 from jaxsim.exact._search._cells import NEGLIGIBLE, defined
 from jaxsim.exact._search._line import Line
-from jaxsim.exact._search._mass import OUT_OF_RANGE, default_tolerance, judge, mass_demand
+from jaxsim.exact._search._mass import OUT_OF_RANGE, default_tolerance, mass_demand, measure_mass
 from jaxsim.exact._search._refine import default_capacity, search
 from jaxsim.exact._search._support import as_support
 from jaxsim.random._alias import alias_draws, alias_table
@@ -265,7 +266,7 @@ def _place(target: Staged, low: Array, high: Array, n: int) -> tuple[Array, Arra
     # The states themselves give the masses, so the cells need only weigh the tails roughly.
     goal = functools.partial(mass_demand, tol=tol, accuracy=(0.01, 0.01))
     line = Line.over(low, high, is_lattice=True)
-    mass = judge(
+    mass = measure_mass(
         search(target, line, goal, default_capacity(target, low.dtype)), (low, high + 1), tol
     )
     (left, right, _), share = mass.cells.spans, mass.cells.weigh().share

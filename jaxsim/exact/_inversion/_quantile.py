@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import default_float
-from jaxsim._core.floats import nudge, safe_log
-from jaxsim._core.status import Fault, Status
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.evaluation import evaluate
-from jaxsim._programs.staging import Staged
+from jaxsim._numerics.floats import nudge, safe_log
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import default_float
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._inversion._law import Inverted
 from jaxsim.exact._inversion._monotone import (
     as_scalar_function,

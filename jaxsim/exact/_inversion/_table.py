@@ -12,9 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.floats import leading_bits, nudge, ordinal, ratio
-from jaxsim._core.host import frozen, namespace
-from jaxsim._core.vectors import advance, count_below, moving, running_sum, shifted, tail_sums, take
+from jaxsim._numerics.floats import leading_bits, nudge, ordinal, ratio
+from jaxsim._runtime.host import frozen, namespace
+from jaxsim._runtime.vectors import (
+    advance,
+    count_below,
+    moving,
+    running_sum,
+    shifted,
+    tail_sums,
+    take,
+)
 from jaxsim.exact._search._polynomials import polynomial
 
 _NEWTON_STEPS = 12  # from a start that is nearly right, each doubles the digits

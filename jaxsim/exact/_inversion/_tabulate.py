@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.floats import ratio
-from jaxsim._core.host import namespace
-from jaxsim._core.settings import under_our_settings
-from jaxsim._core.vectors import moving, take
-from jaxsim._programs.evaluation import evaluate
-from jaxsim._programs.staging import Staged
+from jaxsim._numerics.floats import ratio
+from jaxsim._runtime.host import namespace
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._runtime.vectors import moving, take
+from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._inversion._moving_edges import edge_displacement
 from jaxsim.exact._inversion._table import Table, is_past_median
 from jaxsim.exact._search._cells import Cells

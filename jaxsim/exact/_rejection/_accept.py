@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import default_int, is_traced
-from jaxsim._core.estimate import Estimate
-from jaxsim._core.host import namespace
-from jaxsim._core.loop import Collected, collect
-from jaxsim._core.status import Fault, Result, Status, nan_unless
-from jaxsim._programs.entry import entry_points
-from jaxsim.distributions._mistakes import saturation_doubts
+from jaxsim._results.estimate import Estimate
+from jaxsim._results.status import Fault, Result, Status
+from jaxsim._runtime.arguments import default_int, is_traced
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import namespace
+from jaxsim._runtime.loop import Collected, collect
+from jaxsim._tracing.entry import entry_points
+from jaxsim.targets._checks import saturation_doubts
 
 NAN_TARGET = Fault(
     "nan_target",
@@ -108,7 +109,7 @@ def block_size(n: int, width: int) -> int:
     return 2 ** int(math.log2(wanted))
 
 
-class Tally(NamedTuple):
+class Spent(NamedTuple):
     """What a finished ``collect`` loop used."""
 
     run: Collected
@@ -136,18 +137,18 @@ def gather(
     width: int,
     max_proposals: Array | None,
     dtype: np.dtype,
-) -> tuple[Tally, Status]:
+) -> tuple[Spent, Status]:
     """Run ``collect`` until there are n draws, ``has_failed(carry)``, or the cap is reached."""
     allowance = min(max(2**30 // width, 2**19), 2**23)
 
     def gives_up(run: Collected) -> Array:
         default = allowance + _PROPOSALS_PER_DRAW * run.kept.astype(dtype)
         cap = default if max_proposals is None else max_proposals
-        is_capped = (Tally(run, block, dtype).proposed >= cap) | (run.blocks == _MAX_BLOCKS)
+        is_capped = (Spent(run, block, dtype).proposed >= cap) | (run.blocks == _MAX_BLOCKS)
         return is_capped | has_failed(run.carry)
 
-    tally = Tally(collect(propose, carry, n, gives_up), block, dtype)
-    count, proposed = tally.run.kept, tally.proposed
+    spent = Spent(collect(propose, carry, n, gives_up), block, dtype)
+    count, proposed = spent.run.kept, spent.proposed
     is_short = count < n
     if max_proposals is not None:  # the cap may fall inside the last block
         is_short |= proposed > max_proposals
@@ -158,22 +159,22 @@ def gather(
         proposed=proposed,
         rate=count / proposed,
     )
-    return tally, status
+    return spent, status
 
 
 def finish(
-    tally: Tally, log_area: Array, evaluations: Array, status: Status, certified: Array
+    spent: Spent, log_area: Array, evaluations: Array, status: Status, certified: Array
 ) -> RejectionSamples:
     """The result of a run whose proposals were uniform under an envelope of this area."""
-    run = tally.run
-    rate = run.kept / tally.proposed
+    run = spent.run
+    rate = run.kept / spent.proposed
     value, error = nan_unless(
         (log_area + jnp.log(rate), jnp.sqrt((1 - rate) / run.kept)), status.ok
     )
     return RejectionSamples(
         nan_unless(run.samples, status.ok),
         rate,
-        tally.as_integer(run.blocks, tally.block, run.rest),
+        spent.as_integer(run.blocks, spent.block, run.rest),
         evaluations,
         Estimate(value, error, status),
         status,

@@ -16,17 +16,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import as_count
-from jaxsim._core.bits import check_key, fold_in
-from jaxsim._core.fusion import unfused
-from jaxsim._core.host import host_or_jit, namespace
-from jaxsim._core.status import Fault, Status
-from jaxsim._core.sums import running_sum
-from jaxsim._core.uniforms import uniform
-from jaxsim._core.vectors import greatest, running_max, take
-from jaxsim._programs.entry import entry_point
-from jaxsim._programs.evaluation import evaluate, value_and_slope
-from jaxsim._programs.staging import Staged
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import as_count
+from jaxsim._runtime.bits import check_key, fold_in
+from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.host import host_or_jit, namespace
+from jaxsim._runtime.scans import running_sum
+from jaxsim._runtime.uniforms import uniform
+from jaxsim._runtime.vectors import greatest, running_max, take
+from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.evaluation import evaluate, value_and_slope
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._accept import (
     NAN_TARGET,
@@ -37,7 +37,7 @@ from jaxsim.exact._rejection._accept import (
     rounding,
 )
 from jaxsim.exact._rejection._hull import Hull, Nodes
-from jaxsim.exact._rejection._line_loop import WorstProposal, as_cap, gather_on_line, judge
+from jaxsim.exact._rejection._line_loop import WorstProposal, accept_under, as_cap, gather_on_line
 from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
 from jaxsim.exact._search._mass import Mass
 from jaxsim.exact._search._support import as_density_on_line
@@ -204,10 +204,10 @@ def _draw(
             is_under = is_squeezed | (u < jnp.exp(height - tangent))
         is_outside = height > tangent + _slack(shape, tangent)
         is_outside |= height < chord - _slack(shape, chord)
-        accepted, worst = judge(x, height, is_under, is_outside)
+        accepted, worst = accept_under(x, height, is_under, is_outside)
         return x, accepted, _Progress(worst, progress.chunks + chunks)
 
-    tally, capped = gather_on_line(
+    spent, capped = gather_on_line(
         propose,
         _Progress(WorstProposal.none(dtype), jnp.zeros((), np.int32)),
         lambda progress: progress.worst.is_fault | ~shape.status.ok,
@@ -217,12 +217,12 @@ def _draw(
         max_proposals=max_proposals,
         dtype=dtype,
     )
-    worst, chunks = tally.run.carry
+    worst, chunks = spent.run.carry
     outcome = shape.status.then(worst.status(NOT_LOG_CONCAVE)).then(capped)
     log_area = shape.top + hull.log_area
-    result = finish(tally, log_area, tally.as_integer(chunks, chunk), outcome, shape.certified)
+    result = finish(spent, log_area, spent.as_integer(chunks, chunk), outcome, shape.certified)
     # A run without a rejection does not show that the envelope is exact.
-    floor = jnp.hypot(1 / tally.proposed, shape.noise + rounding(log_area / 64) / 16)
+    floor = jnp.hypot(1 / spent.proposed, shape.noise + rounding(log_area / 64) / 16)
     error = jnp.hypot(result.log_normalizer.std_error, floor)
     estimate = dataclasses.replace(result.log_normalizer, std_error=error)
     return dataclasses.replace(result, log_normalizer=estimate)

@@ -8,21 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import as_count, is_traced
-from jaxsim._core.host import frozen, host_or_jit, is_eager, namespace
-from jaxsim._core.status import Fault, Result, Status, nan_unless
-from jaxsim._core.vectors import moving
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.evaluation import evaluate, is_opaque
-from jaxsim._programs.moving_switches import switch_displacement
-from jaxsim.distributions._mistakes import rounding_doubts
+from jaxsim._bounds.evaluation import is_opaque
+from jaxsim._results.status import Fault, Result, Status
+from jaxsim._runtime.arguments import as_count, is_traced
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import frozen, host_or_jit, is_eager, namespace
+from jaxsim._runtime.vectors import moving
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.moving_switches import switch_displacement
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._accept import BOUND_VIOLATED, NAN_TARGET, rounding
+from jaxsim.exact._rejection._chart import bounds_of, unflatten
 from jaxsim.exact._rejection._multistart import MAX_DIMENSION, Search
 from jaxsim.exact._rejection._ratio import Peaks, Ratio
-from jaxsim.exact._rejection._space import bounds_of, unflatten
 from jaxsim.exact._rejection._supremum import LineRatio, peaks_on_line
 from jaxsim.exact._search._mass import OUT_OF_RANGE
+from jaxsim.targets._checks import rounding_doubts
 
 UNBOUNDED = Fault(
     "unbounded_ratio",

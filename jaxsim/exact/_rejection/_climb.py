@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.exact._rejection._space import Space
+from jaxsim.exact._rejection._chart import Chart
 
 # Budgets, not guarantees: the rounds in all, and those without a gain. More coordinates get more.
 _ROUNDS = 100
@@ -33,14 +33,14 @@ class _State(NamedTuple):
 
 
 def climb(
-    height_of: Callable[[Array], Array], space: Space, draws: Array, start: Array, height: Array
+    height_of: Callable[[Array], Array], chart: Chart, draws: Array, start: Array, height: Array
 ) -> tuple[Array, Array]:
     """The best point reached from ``start``, and its height. Stopping early only lowers that."""
     size, eps = start.size, jnp.finfo(start.dtype).eps
 
     def next_round(state: _State) -> _State:
-        z = space.to_chart(state.x)
-        gradient = _gradient(height_of, space, state.x, z)
+        z = chart.to_chart(state.x)
+        gradient = _gradient(height_of, chart, state.x, z)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         inverse_hessian = _bfgs(state.inverse_hessian, z - state.z, state.gradient - gradient)
         direction = inverse_hessian @ gradient
@@ -48,10 +48,10 @@ def climb(
 
         pair = draws[(2 * state.round + np.arange(2)) % len(draws)]
         blind = pair[0] - pair[1]
-        candidates = space.snap(
+        candidates = chart.snap(
             jnp.concatenate(
                 [
-                    space.from_chart(z + _NEWTON_STEPS[:, None].astype(z.dtype) * direction),
+                    chart.from_chart(z + _NEWTON_STEPS[:, None].astype(z.dtype) * direction),
                     state.x
                     + _BLIND_STEPS[:, None].astype(z.dtype)
                     * blind
@@ -80,13 +80,13 @@ def climb(
             & jnp.isfinite(state.height)
         )
 
-    zero, z = jnp.zeros((), np.int32), space.to_chart(start)
+    zero, z = jnp.zeros((), np.int32), chart.to_chart(start)
     first = _State(zero, zero, start, height, z, jnp.zeros_like(z), jnp.eye(size, dtype=z.dtype))
     last = lax.while_loop(is_climbing, next_round, first)
     return last.x, last.height
 
 
-def _gradient(height_of: Callable[[Array], Array], space: Space, x: Array, z: Array) -> Array:
+def _gradient(height_of: Callable[[Array], Array], chart: Chart, x: Array, z: Array) -> Array:
     """In the chart, where ``x`` is at ``z``."""
     try:
         slopes = (jax.jacfwd if x.size <= 4 else jax.grad)(height_of)(x)
@@ -94,10 +94,10 @@ def _gradient(height_of: Callable[[Array], Array], space: Space, x: Array, z: Ar
         # The width at which the rounding and the bias of a central difference are alike.
         steps = jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.eye(z.size, dtype=z.dtype)
         ahead, behind = jax.vmap(jax.vmap(height_of))(
-            space.from_chart(z + jnp.stack([steps, -steps]))
+            chart.from_chart(z + jnp.stack([steps, -steps]))
         )
         return (ahead - behind) / (2 * steps[0, 0])
-    return slopes * jax.jvp(space.from_chart, (z,), (jnp.ones_like(z),))[1]
+    return slopes * jax.jvp(chart.from_chart, (z,), (jnp.ones_like(z),))[1]
 
 
 def _bfgs(inverse_hessian: Array, step: Array, change: Array) -> Array:

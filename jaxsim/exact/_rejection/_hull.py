@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.bits import fold_in
-from jaxsim._core.fusion import unfused, unfused_pair
-from jaxsim._core.host import namespace, stored
-from jaxsim._core.uniforms import two_sided_uniform
-from jaxsim._core.vectors import take
+from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.fusion import unfused, unfused_pair
+from jaxsim._runtime.host import namespace, stored
+from jaxsim._runtime.uniforms import two_sided_uniform
+from jaxsim._runtime.vectors import take
 from jaxsim.random._alias import AliasTable, alias_draws
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.arguments import POSITIVE, as_parameter
-from jaxsim._core.status import Fault, Status
-from jaxsim._programs.staging import Staged
-from jaxsim.exact._rejection._accept import NAN_TARGET, TOO_FEW_ACCEPTED, Tally, gather
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import POSITIVE, as_parameter
+from jaxsim._tracing.staging import Staged
+from jaxsim.exact._rejection._accept import NAN_TARGET, TOO_FEW_ACCEPTED, Spent, gather
 
 TOO_FEW_ON_LINE = Fault(
     TOO_FEW_ACCEPTED.name,
@@ -40,7 +40,7 @@ class WorstProposal(NamedTuple):
         return Status.first(checks, point=self.point)
 
 
-def judge(
+def accept_under(
     x: Array, height: Array, is_under: Array, is_outside: Array
 ) -> tuple[Array, WorstProposal]:
     """Which proposals are accepted, and the worst verdict among them all.
@@ -68,7 +68,7 @@ def gather_on_line(
     has_failed: Callable[[Any], Array],
     target: Staged,
     **sizes: Any,
-) -> tuple[Tally, Status]:
+) -> tuple[Spent, Status]:
     """``gather``, with a remedy for callers who have no proposal to improve."""
-    tally, capped = gather(propose, carry, has_failed, width=target.width, **sizes)
-    return tally, Status.first({TOO_FEW_ON_LINE: ~capped.ok}, **capped.figures)
+    spent, capped = gather(propose, carry, has_failed, width=target.width, **sizes)
+    return spent, Status.first({TOO_FEW_ON_LINE: ~capped.ok}, **capped.figures)

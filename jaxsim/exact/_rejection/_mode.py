@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsim._core.host import namespace
-from jaxsim._core.status import Fault, Status
-from jaxsim._programs.staging import Staged
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.host import namespace
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._rejection._accept import NAN_TARGET, rounding
 from jaxsim.exact._search._cells import Cells
 from jaxsim.exact._search._line import Line
@@ -17,8 +17,8 @@ from jaxsim.exact._search._mass import (
     UNDEFINED,
     Mass,
     default_tolerance,
-    judge,
     mass_demand,
+    measure_mass,
 )
 from jaxsim.exact._search._peak import find_peak, peak_demand
 from jaxsim.exact._search._refine import Demand, default_capacity, search
@@ -70,7 +70,7 @@ def find_mode(
 
     cells = search(target, Line.over(low, high), goal, default_capacity(target, low.dtype))
     undefined = Fault(NAN_TARGET.name, UNDEFINED.message)
-    mass = judge(cells, (low, high), tol, most_noise=_MOST_NOISE, undefined=undefined)
+    mass = measure_mass(cells, (low, high), tol, most_noise=_MOST_NOISE, undefined=undefined)
     peak = find_peak(target, cells)
     has_pole = peak.is_pole & (mass.status.ok | mass.status._is(POLE))
     checks = {

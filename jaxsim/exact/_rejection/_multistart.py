@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._core.loop import map_in_blocks
+from jaxsim._runtime.loop import map_in_blocks
 from jaxsim.distributions._categorical import Categorical
 from jaxsim.exact._rejection._accept import rounding
+from jaxsim.exact._rejection._chart import Chart, bounds_of, flatten, unflatten
 from jaxsim.exact._rejection._climb import CANDIDATES, climb
 from jaxsim.exact._rejection._ratio import Peaks, Ratio
-from jaxsim.exact._rejection._space import Space, bounds_of, flatten, unflatten
 
 MAX_DIMENSION = 512  # the rays and the BFGS matrix grow as its square
 # A budget of time. The draws miss a peak that covers 0.1 % of the proposal once in sixty.
@@ -51,11 +51,11 @@ class Search:
             low, high = jnp.maximum(low, start), jnp.minimum(high, end)
         if (own := ratio.target_draws()) is not None:
             self.seeds = jnp.concatenate([self.draws, flatten(own, dtype)])
-        self.space = Space.around(self.draws, low, high, self.point)
+        self.chart = Chart.around(self.draws, low, high, self.point)
 
     def values(self, x: Array) -> Values:
         log_target, log_proposal = self.ratio(unflatten(x, self.point))
-        counts = (log_proposal > -jnp.inf) & ~self.space.is_too_far(x)
+        counts = (log_proposal > -jnp.inf) & ~self.chart.is_too_far(x)
         log_ratio = jnp.where(counts, log_target - log_proposal, jnp.nan)
         return Values(log_ratio, rounding(log_target, log_proposal), counts & jnp.isnan(log_target))
 
@@ -72,7 +72,7 @@ class Search:
 
         def climb_from(start: Array) -> tuple[Array, Array]:
             height_of = lambda x: self.values(x).assured  # noqa: E731
-            return climb(height_of, self.space, self.draws, points[start], scanned.assured[start])
+            return climb(height_of, self.chart, self.draws, points[start], scanned.assured[start])
 
         at_once = min(_STARTS, max(1, self.batch // CANDIDATES))
         tops, heights = map_in_blocks(climb_from, self._starts(points, scanned.assured), at_once)
@@ -80,7 +80,7 @@ class Search:
         tops, heights = tops[order], heights[order]
 
         # The climb may have found a way out that lies between the rays.
-        way_out = self._rays(jnp.sinh(self.space.to_chart(tops[:1])))
+        way_out = self._rays(jnp.sinh(self.chart.to_chart(tops[:1])))
         around = self._around(tops[0], way_out.shape[1])
         last = self.values_at(jnp.stack([way_out[0], around]))
         rays = jnp.concatenate([rays, way_out])
@@ -123,7 +123,7 @@ class Search:
 
     def _directions(self) -> Array:
         axes = jnp.eye(self.draws.shape[1], dtype=self.draws.dtype)
-        return jnp.concatenate([axes, -axes, jnp.sinh(self.space.to_chart(self.draws[:32]))])
+        return jnp.concatenate([axes, -axes, jnp.sinh(self.chart.to_chart(self.draws[:32]))])
 
     def _rays(self, directions: Array) -> Array:
         """Points that run out to an edge or to infinity, at a geometric pace."""
@@ -133,15 +133,15 @@ class Search:
         unit = jnp.where(
             abs(unit) < 1e-3, 0, unit
         )  # or it would only start to move at the very end
-        return self.space.snap(self.space.from_chart(jnp.arcsinh(unit[:, None] * np.sinh(reach))))
+        return self.chart.snap(self.chart.from_chart(jnp.arcsinh(unit[:, None] * np.sinh(reach))))
 
     def _starts(self, points: Array, heights: Array) -> Array:
         """The highest points that are not near a higher one."""
-        chart, radius = self.space.to_chart(points), 0.3
+        charted, radius = self.chart.to_chart(points), 0.3
 
         def pick(heights: Array, _: None) -> tuple[Array, Array]:
             best = heights.argmax()
-            is_near = ((chart - chart[best]) ** 2).mean(axis=1) < radius**2
+            is_near = ((charted - charted[best]) ** 2).mean(axis=1) < radius**2
             return jnp.where(is_near, -jnp.inf, heights), best
 
         return lax.scan(pick, heights, length=_STARTS)[1]
@@ -153,7 +153,7 @@ class Search:
         """
         log_ratio, noise, _ = along
         position, span = jnp.arange(len(ray)), 2 * _STEPS_PER_UNIT
-        is_inside = ~self.space.is_on_edge(ray) & ~self.space.is_too_far(ray)
+        is_inside = ~self.chart.is_on_edge(ray) & ~self.chart.is_too_far(ray)
         is_known = is_inside & ~jnp.isnan(log_ratio)
         # A proposal that ends sooner than it declares leaves nothing further to grow into.
         is_whole_ray = (is_known == is_inside).all()
@@ -175,9 +175,9 @@ class Search:
 
     def _around(self, top: Array, count: int) -> Array:
         """Evenly spaced points, so close to the top that only rounding tells them apart."""
-        step = jnp.finfo(top.dtype).eps * (8 * self.space.scale + 2 * abs(top))
+        step = jnp.finfo(top.dtype).eps * (8 * self.chart.scale + 2 * abs(top))
         offsets = np.arange(count, dtype=top.dtype)[:, None] - count // 2
-        return self.space.snap(top + offsets * step)
+        return self.chart.snap(top + offsets * step)
 
 
 def _roughness(values: Array) -> Array:

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.arguments import common_float
-from jaxsim._core.status import Fault, Status
-from jaxsim._programs.staging import Staged, combine
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import common_float
+from jaxsim._tracing.staging import Staged, combine
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
-from jaxsim.distributions._coverage import covers, draws_of, is_plain
-from jaxsim.distributions._mistakes import check_is_log
 from jaxsim.distributions._targets import (
     as_distribution,
     as_log_density,
     as_proposal,
     point_of,
 )
+from jaxsim.targets._checks import check_is_log
+from jaxsim.targets._coverage import covers, draws_of, is_plain
 
 INVALID_PARAMETERS = Fault(
     "invalid_parameters",

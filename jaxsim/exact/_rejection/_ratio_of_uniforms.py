@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import as_count
-from jaxsim._core.bits import check_key, fold_in
-from jaxsim._core.host import host_or_jit
-from jaxsim._core.status import Fault, Status, nan_unless
-from jaxsim._core.uniforms import uniform
-from jaxsim._core.vectors import greatest, take
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.staging import Staged
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import as_count
+from jaxsim._runtime.bits import check_key, fold_in
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import host_or_jit
+from jaxsim._runtime.uniforms import uniform
+from jaxsim._runtime.vectors import greatest, take
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._accept import RejectionSamples, block_size, finish, refuse_gradient
-from jaxsim.exact._rejection._line_loop import WorstProposal, as_cap, gather_on_line, judge
+from jaxsim.exact._rejection._line_loop import WorstProposal, accept_under, as_cap, gather_on_line
 from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
 from jaxsim.exact._search._cells import NEGLIGIBLE, Cells
 from jaxsim.exact._search._mass import OUT_OF_RANGE
@@ -154,9 +155,9 @@ def _draw(
         # The boundary of the region in this direction, drawn in by what rounding can explain.
         edge = jnp.exp((height - shape.allowance(jnp.minimum(height, 0))) / 2)
         is_outside = (edge > 1) | ((x - mode) * edge < v_min) | ((x - mode) * edge > v_max)
-        return x, *judge(x, height, u < jnp.exp(height / 2), is_outside)
+        return x, *accept_under(x, height, u < jnp.exp(height / 2), is_outside)
 
-    tally, capped = gather_on_line(
+    spent, capped = gather_on_line(
         propose,
         WorstProposal.none(dtype),
         lambda worst: worst.is_fault | ~shape.status.ok,
@@ -166,11 +167,11 @@ def _draw(
         max_proposals=max_proposals,
         dtype=dtype,
     )
-    outcome = shape.status.then(tally.run.carry.status(BOX_VIOLATED)).then(capped)
+    outcome = shape.status.then(spent.run.carry.status(BOX_VIOLATED)).then(capped)
     # The region's area is half the integral of f.
     log_area = shape.top + jnp.log(2 * (v_max - v_min))
-    evaluations = tally.as_integer(tally.run.blocks + (tally.run.rest > 0), block)
-    result = finish(tally, log_area, evaluations, outcome, shape.certified)
+    evaluations = spent.as_integer(spent.run.blocks + (spent.run.rest > 0), block)
+    result = finish(spent, log_area, evaluations, outcome, shape.certified)
     sizes = {"mode": mode, "log_height": shape.top, "v_min": v_min, "v_max": v_max}
     return RatioOfUniformsSamples(
         **vars(result), **nan_unless(sizes, shape.status.ok), _support=box.support

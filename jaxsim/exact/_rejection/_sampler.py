@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._core.arguments import (
+from jaxsim._results.status import Fault, Result, Status, warn
+from jaxsim._runtime.arguments import (
     POSITIVE,
     REAL,
     as_count,
@@ -20,14 +21,13 @@ from jaxsim._core.arguments import (
     default_int,
     is_traced,
 )
-from jaxsim._core.bits import check_key, fold_in
-from jaxsim._core.fusion import unfused
-from jaxsim._core.loop import Collected, append, map_in_blocks
-from jaxsim._core.status import Fault, Result, Status, nan_unless, warn
-from jaxsim._core.uniforms import uniform
-from jaxsim._programs.entry import entry_point, entry_points
-from jaxsim._programs.staging import Staged
-from jaxsim.distributions._mistakes import check_underflow, rounding_doubts
+from jaxsim._runtime.bits import check_key, fold_in
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.loop import Collected, append, map_in_blocks
+from jaxsim._runtime.uniforms import uniform
+from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.exact._rejection._accept import (
     BOUND_VIOLATED,
@@ -41,8 +41,9 @@ from jaxsim.exact._rejection._accept import (
     rounding,
 )
 from jaxsim.exact._rejection._bound import bound_of, verify
+from jaxsim.exact._rejection._chart import flatten
 from jaxsim.exact._rejection._ratio import Ratio
-from jaxsim.exact._rejection._space import flatten
+from jaxsim.targets._checks import check_underflow, rounding_doubts
 
 INVALID_BOUND = Fault("invalid_bound", "log_bound must be finite, got {log_bound}", ValueError)
 INVALID_PROPOSAL = Fault(
@@ -299,7 +300,7 @@ def _rejection(
         return points, accepted, (_Suspect.among(points, excess), used)
 
     nobody = _Suspect(jnp.array(False), jax.tree.map(jnp.zeros_like, ratio.point))
-    tally, capped = gather(
+    spent, capped = gather(
         propose,
         (nobody, jnp.zeros((), default_int())),
         lambda carry: carry[0].found | ~status.ok,
@@ -309,15 +310,15 @@ def _rejection(
         max_proposals=max_proposals,
         dtype=ratio.dtype,
     )
-    suspect, chunks = tally.run.carry
+    suspect, chunks = spent.run.carry
     far_points = min(n, _FAR_POINTS) if is_given and n > 1 else 0
     if far_points:
-        far_out = _look_far_out(ratio, bound, tally.run, far_points)
+        far_out = _look_far_out(ratio, bound, spent.run, far_points)
         suspect = jax.tree.map(functools.partial(jnp.where, suspect.found), suspect, far_out)
     chunk = max(1, block // _CHUNKS) if squeeze else block
-    evaluations = nan_unless(tally.as_integer(chunks, chunk, far_points), chunks >= 0)
+    evaluations = nan_unless(spent.as_integer(chunks, chunk, far_points), chunks >= 0)
     outcome = status.then(suspect.status(ratio, bound, squeeze is not None)).then(capped)
-    return finish(tally, bound, evaluations, outcome, envelope.certified)
+    return finish(spent, bound, evaluations, outcome, envelope.certified)
 
 
 @functools.partial(jax.jit, static_argnames="n")

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._core.vectors import anywhere, greatest, take
-from jaxsim._programs.evaluation import evaluate, is_opaque
-from jaxsim._programs.staging import Staged, combine
+from jaxsim._bounds.evaluation import is_opaque
+from jaxsim._runtime.vectors import anywhere, greatest, take
+from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.staging import Staged, combine
 from jaxsim.distributions._targets import point_of
+from jaxsim.exact._rejection._chart import bounds_of, flatten, unflatten
 from jaxsim.exact._rejection._ratio import Peaks, Ratio
-from jaxsim.exact._rejection._space import bounds_of, flatten, unflatten
 from jaxsim.exact._search._cells import NEGLIGIBLE, Cells, defined
 from jaxsim.exact._search._line import Line
 from jaxsim.exact._search._mass import beside_gaps, default_tolerance

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsim._core.host import namespace
-from jaxsim._core.vectors import greatest, total
+from jaxsim._runtime.host import namespace
+from jaxsim._runtime.vectors import greatest, total
 from jaxsim.exact._search._line import Line, just_under
 from jaxsim.exact._search._polynomials import PROBE, rule
 

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsim._core.floats import ordinal, power_of_two
-from jaxsim._core.host import when, while_loop
-from jaxsim._core.vectors import anywhere, greatest, total
-from jaxsim._programs.evaluation import bounds, choice_codes, evaluate, is_opaque
-from jaxsim._programs.staging import Staged
-from jaxsim._programs.switches import has_switches
+from jaxsim._bounds.evaluation import bounds, is_opaque
+from jaxsim._numerics.floats import ordinal, power_of_two
+from jaxsim._runtime.host import when, while_loop
+from jaxsim._runtime.vectors import anywhere, greatest, total
+from jaxsim._tracing.evaluation import choice_codes, evaluate
+from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.switches import has_switches
 from jaxsim.exact._search._cells import Cells, Findings, Spans, defined
 from jaxsim.exact._search._polynomials import fit, overshoot, profile, rule, times
 

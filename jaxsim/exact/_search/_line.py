@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsim._core.floats import power_of_two
-from jaxsim._core.host import namespace
+from jaxsim._numerics.floats import power_of_two
+from jaxsim._runtime.host import namespace
 
 
 class Line(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsim._core.status import Fault, Status
-from jaxsim._core.vectors import (
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.vectors import (
     anywhere,
     count,
     greatest,
@@ -137,7 +137,7 @@ class Mass(NamedTuple):
         return ends * np.array([-1, 1], ends.dtype)
 
 
-def judge(
+def measure_mass(
     cells: Cells,
     support: tuple[Array, Array],
     tol: Array | float,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsim._core.vectors import anywhere, greatest, take
-from jaxsim._programs.evaluation import evaluate
-from jaxsim._programs.staging import Staged
+from jaxsim._runtime.vectors import anywhere, greatest, take
+from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._search._cells import Cells, defined
 from jaxsim.exact._search._refine import Demand
 

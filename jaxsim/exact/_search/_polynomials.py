@@ -9,17 +9,14 @@ Arrays have a row for each node and a column for each cell.
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxsim._core.host import namespace
-
-if TYPE_CHECKING:
-    from jaxsim.exact._search._cells import Spans
+from jaxsim._runtime.host import namespace
 
 # The density beside a pole is probed at 1 and at this many floats from it.
 PROBE = 16
@@ -75,7 +72,7 @@ class Profile(NamedTuple):
     exponent: Array  # a, where an atom's density is like distance^(a - 1)
 
 
-def profile(spans: "Spans", x: Array, height: Array) -> Profile:
+def profile(spans: Any, x: Array, height: Array) -> Profile:
     """The density at the exact nodes, from its log (finite or -inf) at their rounded places."""
     xp, is_atom, is_finite = spans.line.xp, spans.is_atom, height > -np.inf
     known = xp.where(is_finite, height, 0)

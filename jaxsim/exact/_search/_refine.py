@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsim._core.floats import power_of_two
-from jaxsim._core.host import stored, while_loop
-from jaxsim._core.vectors import (
+from jaxsim._bounds.evaluation import is_opaque
+from jaxsim._numerics.floats import power_of_two
+from jaxsim._runtime.host import stored, while_loop
+from jaxsim._runtime.vectors import (
     anywhere,
     count,
     count_below,
@@ -18,8 +19,8 @@ from jaxsim._core.vectors import (
     take,
     total,
 )
-from jaxsim._programs.evaluation import evaluate, is_opaque
-from jaxsim._programs.staging import Staged
+from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._search._cells import Cells, Spans
 from jaxsim.exact._search._examine import examine
 from jaxsim.exact._search._line import Line

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim._core.arguments import as_interval, default_float, is_traced, require
-from jaxsim._core.host import namespace
-from jaxsim._programs.staging import Staged
+from jaxsim._runtime.arguments import as_interval, default_float, is_traced, require
+from jaxsim._runtime.host import namespace
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._mistakes import check_is_log
 from jaxsim.distributions._targets import as_log_density
+from jaxsim.targets._checks import check_is_log
 
 
 def as_density_on_line(target: Any, support: Any) -> tuple[Staged, Any, Any]:

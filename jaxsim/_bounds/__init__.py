@@ -1,0 +1,1 @@
+"""Intervals, their rules, and the interpreter that bounds a program with them."""

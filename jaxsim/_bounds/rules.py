@@ -1,0 +1,201 @@
+"""Which bound goes with which step of a program, and how much that step rounds."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsim._bounds import arrays, functions, intervals
+from jaxsim._bounds.functions import FUNCTIONS
+from jaxsim._bounds.intervals import Interval, mirrored
+from jaxsim._tracing.replay import apply
+from jaxsim._tracing.traversal import Step
+
+
+class Rule(NamedTuple):
+    """``bound(step, *operands)``, with a rounding under ``eps * (relative * size + absolute)``."""
+
+    bound: Callable[..., Interval]
+    relative: float = 0
+    absolute: float = 0
+    may_underflow: bool = False  # or overflow
+
+
+def _plain(bound: Callable[..., Interval], *rounding: Any, **keywords: Any) -> Rule:
+    return Rule(lambda _, *operands: bound(*operands), *rounding, **keywords)
+
+
+def _monotone(step: Step, a: Interval) -> Interval:
+    """A staircase, such as ``floor``."""
+    (low,), (high,) = apply(step, a.low), apply(step, a.high)
+    return Interval(low, high, a.may_be_nan, jnp.zeros_like(a.error)).rough_unless(low == high)
+
+
+def _subtract(a: Interval, b: Interval) -> Interval:
+    return intervals.add(a, mirrored(b))
+
+
+def _differs(a: Interval, b: Interval) -> Interval:
+    return (
+        intervals.truth(a.low != a.low, a.may_be_nan) if a is b else mirrored(intervals.equal(a, b))
+    )
+
+
+def _multiply(a: Interval, b: Interval) -> Interval:
+    return intervals.integer_power(a, 2) if a is b else intervals.multiply(a, b)
+
+
+def _power(step: Step, x: Interval, y: Interval) -> Interval:
+    return intervals.power(
+        x, y if y.low.dtype == x.low.dtype else intervals.convert(y, x.low.dtype)
+    )
+
+
+def _clamp(low: Interval, x: Interval, high: Interval) -> Interval:
+    return intervals.minimum(intervals.maximum(x, low), high)
+
+
+def _incomplete(function: Callable[..., Any], *rises: bool) -> Rule:
+    return _plain(functools.partial(functions.incomplete, function, rises), 1)
+
+
+def _over_axes(bound: Callable[..., Interval], *rounding: Any, **keywords: Any) -> Rule:
+    return Rule(lambda step, a: bound(a, step.params["axes"]), *rounding, **keywords)
+
+
+def _logaddexp(a: Interval, b: Interval) -> Interval:
+    return arrays.log_sum_exp(arrays.stack(a, b), (0,))
+
+
+_GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "logistic", "erfc", "ndtr"}
+
+# By the name of a primitive, or of a function that JAX writes in terms of others.
+RULES = {
+    **{
+        name: _plain(function.bound, function.relative, function.absolute, name in _GROWING)
+        for name, function in FUNCTIONS.items()
+    },
+    "add": _plain(intervals.add, 2),
+    "add_any": _plain(intervals.add, 2),
+    "sub": _plain(_subtract, 2),
+    "mul": _plain(_multiply, 2, may_underflow=True),
+    "div": _plain(intervals.divide, 4, may_underflow=True),
+    "square": _plain(functools.partial(intervals.integer_power, y=2), 2, may_underflow=True),
+    "integer_pow": Rule(
+        lambda step, a: intervals.integer_power(a, step.params["y"]), 2, may_underflow=True
+    ),
+    "pow": Rule(_power, 16, may_underflow=True),
+    "rem": _plain(intervals.remainder),
+    "neg": _plain(mirrored),
+    "abs": _plain(intervals.absolute),
+    "sin": _plain(functools.partial(functions.sinusoid, is_cosine=False), 8),
+    "cos": _plain(functools.partial(functions.sinusoid, is_cosine=True), 8),
+    "tan": _plain(functions.tangent, 16),
+    "atan2": _plain(functions.angle, 16),
+    "igamma": _incomplete(lax.igamma, False, True),
+    "igammac": _incomplete(lax.igammac, True, False),
+    "regularized_incomplete_beta": _incomplete(lax.betainc, False, True, True),
+    "logaddexp": _plain(_logaddexp, 8, 512),
+    **dict.fromkeys(("floor", "ceil", "round", "sign"), Rule(_monotone)),
+    "max": _plain(intervals.maximum),
+    "min": _plain(intervals.minimum),
+    "clamp": _plain(_clamp),
+    "select_n": _plain(intervals.select),
+    "convert_element_type": Rule(lambda step, a: intervals.convert(a, step.outputs[0].dtype)),
+    "lt": _plain(lambda a, b: intervals.less(a, b, or_equal=False)),
+    "le": _plain(lambda a, b: intervals.less(a, b, or_equal=True)),
+    "gt": _plain(lambda a, b: intervals.less(b, a, or_equal=False)),
+    "ge": _plain(lambda a, b: intervals.less(b, a, or_equal=True)),
+    "eq": _plain(lambda a, b: mirrored(_differs(a, b))),
+    "ne": _plain(_differs),
+    "is_finite": _plain(intervals.is_finite),
+    "not": _plain(mirrored),
+    "reduce_max": _over_axes(arrays.greatest_over),
+    "reduce_min": _over_axes(arrays.least_over),
+    "argmax": Rule(arrays.place_of_greatest),
+    "argmin": Rule(lambda step, a: arrays.place_of_greatest(step, mirrored(a))),
+    "reduce_prod": _over_axes(arrays.product_over, 2, may_underflow=True),
+}
+
+
+def _masked(a: Interval, b: Interval) -> Interval:
+    """The bits that two integers share are no more than one of them that is not negative."""
+    is_point, shared = (a.low == a.high) & (b.low == b.high), a.low & b.low
+    ends = jnp.where(is_point, shared, 0), jnp.where(is_point, shared, b.high)
+    return intervals.or_anything(
+        Interval.between(*ends).rough_unless(is_point), is_point | (b.low >= 0)
+    )
+
+
+MASK = _plain(_masked)
+
+# These hold for truth values only, and not for the bits of integers.
+LOGIC = {
+    "and": _plain(lambda a, b: intervals.truth(a.low & b.low, a.high & b.high)),
+    "or": _plain(lambda a, b: intervals.truth(a.low | b.low, a.high | b.high)),
+    "xor": _plain(_differs),
+    "reduce_and": _over_axes(lambda a, axes: intervals.truth(a.low.all(axes), a.high.all(axes))),
+    "reduce_or": _over_axes(lambda a, axes: intervals.truth(a.low.any(axes), a.high.any(axes))),
+}
+
+# Functions that are written with switches or bit tricks, and plain formulas with the same values.
+FORMULAS: dict[str, Callable[..., Any]] = {
+    "hypot": lambda x, y: jnp.sqrt(x * x + y * y),
+    "_betaln": lambda a, b: lax.lgamma(a * 1.0) + lax.lgamma(b * 1.0) - lax.lgamma(a * 1.0 + b),
+    "_gamma_real_impl": lambda x: jnp.where(x > 0, jnp.exp(lax.lgamma(x)), 1 / (x - x)),
+    "polynomial": lambda x, *c: functools.reduce(lambda y, term: y * x + term, c[::-1]),
+    "one_minus_square": lambda x: 1 - x * x,
+    "product_minus": lambda x, y, z: x * y - z,
+}
+
+# Steps that move elements, with those of their operands that are indices.
+MOVES = {
+    "dynamic_update_slice": slice(2, None),
+    "scatter": slice(1, 2),
+    **dict.fromkeys(
+        (
+            "broadcast_in_dim",
+            "concatenate",
+            "copy",
+            "copy_p",
+            "pad",
+            "reshape",
+            "rev",
+            "slice",
+            "split",
+            "squeeze",
+            "stack",
+            "tile",
+            "transpose",
+            "unstack",
+        ),
+        slice(0),
+    ),
+}
+
+_INTEGER_ARITHMETIC = {"add", "sub", "mul", "neg", "abs", "div", "rem", "square", "integer_pow"}
+_INTEGER_ARITHMETIC |= {"reduce_sum", "reduce_prod", "cumsum", "dot_general", "pow"}
+
+
+def is_integer_arithmetic(step: Step) -> bool:
+    return step.name in _INTEGER_ARITHMETIC and jnp.issubdtype(step.outputs[0].dtype, jnp.integer)
+
+
+def through_floats(step: Step, bound: Callable[..., Interval], *operands: Interval) -> Interval:
+    """Integer arithmetic in floats, which show where it would wrap around."""
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+    floats = {id(a): intervals.convert(a, dtype) for a in operands}
+    result = bound(*(floats[id(a)] for a in operands))
+    sizes = [a.greatest_size.max(initial=0) for a in (*floats.values(), result)]
+    size, eps = functools.reduce(jnp.maximum, sizes), jnp.finfo(dtype).eps
+    is_exact = size * eps < 0.25  # a quotient, too, then falls between the same two integers
+    slack = jnp.where(is_exact, 0, 4 * eps * size * max(a.low.size for a in operands))
+    result = result._replace(low=result.low - slack, high=result.high + slack)
+    whole = intervals.convert(result, step.outputs[0].dtype)
+    is_known = is_exact | (step.name != "rem")
+    error = whole.error if step.name == "div" else jnp.fmin(whole.error, result.error)
+    return intervals.or_anything(whole._replace(error=error.astype(whole.error.dtype)), is_known)

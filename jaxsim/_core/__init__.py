@@ -1,1 +1,0 @@
-"""What every layer shares: random bits, loops, status, argument checks, special functions."""

@@ -1,0 +1,1 @@
+"""Special functions, sums, roots and tails that keep their digits in float32."""

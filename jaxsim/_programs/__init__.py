@@ -1,1 +1,0 @@
-"""All that reads a traced function: recognising it, bounding it and finding its jumps."""

@@ -1,0 +1,1 @@
+"""Statuses, results, estimates and their warnings."""

@@ -1,0 +1,1 @@
+"""Arguments, random bits, the masked loops, block sizes and progress."""

@@ -1,0 +1,258 @@
+"""Checks and conversions of what callers pass in. Concrete values are checked on the host."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.export import is_symbolic_dim
+from jax.typing import DTypeLike
+
+Shape = tuple[int, ...]
+
+# Elements are addressed by int32, which is all JAX offers without x64.
+MAX_ELEMENTS = 2**31 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The values a parameter may take. ``holds`` serves NumPy arrays and tracers alike."""
+
+    description: str
+    holds: Callable[[Any], Any]
+    keeps_integers: bool = False
+
+
+REAL = Domain("finite", lambda x: abs(x) < math.inf)
+POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < math.inf))
+POSITIVE_OR_INFINITE = Domain("positive", lambda x: x > 0)
+NON_NEGATIVE = Domain("non-negative and finite", lambda x: (x >= 0) & (x < math.inf))
+PROBABILITY = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+POSITIVE_PROBABILITY = Domain("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
+BOUND = Domain("a number or an infinity, not NaN", lambda x: x == x)
+LOG_WEIGHT = Domain("finite or -inf", lambda x: x < math.inf)
+COUNT = Domain("a whole number, at least 0", lambda x: (x >= 0) & (x % 1 == 0), True)
+# The least integer marks a traced float that was not whole.
+WHOLE = Domain("a whole number", lambda x: (x % 1 == 0) & (x != np.iinfo(default_int()).min), True)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def default_float() -> np.dtype:
+    """float32, or float64 with x64 on."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def default_int() -> np.dtype:
+    """int32, or int64 with x64 on."""
+    return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The float to compute in: half precision is widened, and integers take the default."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return default_float()
+    return default_float() if np.dtype(dtype) == np.float64 else np.dtype(np.float32)
+
+
+def common_float(*values: Any) -> np.dtype:
+    """The float to compute in for these values. Python numbers follow the arrays among them."""
+    floats = [
+        working_dtype(x.dtype)
+        for x in jax.tree.leaves(values)
+        if hasattr(x, "dtype")
+        and jnp.issubdtype(x.dtype, jnp.floating)
+        and not getattr(x, "weak_type", False)
+    ]
+    return max(floats, key=lambda dtype: dtype.itemsize, default=default_float())
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """A tracer if ``value`` holds one, else a NumPy array; anything not numeric is refused."""
+    if isinstance(value, jax.core.Tracer):
+        array: Any = value
+    elif is_symbolic_dim(value) or (isinstance(value, list | tuple) and is_traced(value)):
+        array = jnp.asarray(value)
+    elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        array = value
+    else:
+        array = np.asarray(value)
+    kinds = (jnp.floating, jnp.integer, jnp.bool_)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+        raise TypeError(
+            f"{name} must be a real number or an array of them, not {type(value).__name__}"
+        )
+    return array
+
+
+def as_parameter(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
+    """``value`` in ``dtype``, checked if it is concrete. It is on the host unless it is traced or
+    spread over devices.
+    """
+    if type(value) in (float, int):
+        return _checked_number(name, value, domain, np.dtype(dtype), default_int())
+    return _checked(name, value, domain, dtype)
+
+
+@functools.lru_cache(maxsize=1024, typed=True)
+def _checked_number(name: str, value: float, domain: Domain, dtype: DTypeLike, _: np.dtype) -> Any:
+    """A check costs as much as a small eager draw, and plain numbers tend to repeat."""
+    is_beyond_int64 = isinstance(value, int) and abs(value) >= 2**63
+    return _checked(name, float(value) if is_beyond_int64 else value, domain, dtype)[()]
+
+
+def _checked(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
+    array = as_numbers(name, value)
+    if domain.keeps_integers and fits_default_int(array):
+        dtype = default_int()
+    if isinstance(array, jax.core.Tracer):
+        return jax.lax.convert_element_type(array, dtype)
+    with np.errstate(all="ignore"):
+        converted = array.astype(dtype)
+        if converted.dtype.kind == "f":  # XLA treats subnormal numbers as zero
+            converted = np.where(abs(converted) < np.finfo(converted.dtype).tiny, 0, converted)
+        holds = domain.holds(converted)
+        if not holds.all():
+            culprit = array[~holds][0]
+            lost = f", which {np.dtype(dtype)} cannot hold" if domain.holds(culprit) else ""
+            raise ValueError(f"{name} must be {domain.description}, got {culprit}{lost}")
+    is_spread = isinstance(value, jax.Array) and len(value.sharding.device_set) > 1
+    return value.astype(dtype) if is_spread else converted
+
+
+def as_integer(name: str, value: Any, domain: Domain) -> Any:
+    """Whole numbers as integers. A traced one that is none, or too large, becomes the least."""
+    array, info = as_numbers(name, value), np.iinfo(default_int())
+    if fits_default_int(array):
+        return value
+    with np.errstate(invalid="ignore"):
+        fits = domain.holds(array * 1.0) & (abs(array * 1.0) < 2.0 ** (info.bits - 1))
+    if is_traced(array):
+        return jnp.where(fits, array.astype(info.dtype), info.min)
+    require(fits, f"{name} must be {domain.description}, and fit in {info.dtype}; got {value}")
+    return array.astype(info.dtype)
+
+
+def fits_default_int(array: Any) -> bool:
+    """Whether the default integer dtype is known to hold every element exactly."""
+    if isinstance(array, jax.core.Tracer):
+        return jnp.issubdtype(array.dtype, jnp.signedinteger)  # type: ignore[attr-defined]
+    return array.dtype.kind in "iu" and bool((abs(array) <= np.iinfo(default_int()).max).all())
+
+
+def require(holds: Any, message: str) -> None:
+    """Raise ``ValueError`` if a concrete condition fails anywhere. A traced one passes."""
+    if not isinstance(holds, jax.core.Tracer) and not np.all(holds):
+        raise ValueError(message)
+
+
+def as_count(name: str, value: Any, *, minimum: int = 0, maximum: int = MAX_ELEMENTS) -> int:
+    """A size as a Python integer. Whole floats such as ``1e6`` are accepted."""
+    if type(value) is int and minimum <= value <= maximum:
+        return value
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} sets the size of an array, so it cannot be traced; "
+            "pass a Python integer, or list it in static_argnums"
+        )
+    if isinstance(value, float | np.floating):
+        if not float(value).is_integer():
+            raise ValueError(f"{name} must be a whole number, got {value}")
+        value = int(value)
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}") from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}")
+    if count > maximum:
+        raise ValueError(f"{name} is {count:,}, over the limit of {maximum:,} for one call")
+    return count
+
+
+def as_size(name: str, value: Any, *, maximum: int = MAX_ELEMENTS) -> int:
+    """Like ``as_count``, where a symbolic size of ``jax.export`` will do too."""
+    return cast(int, value) if is_symbolic_dim(value) else as_count(name, value, maximum=maximum)
+
+
+def is_large(size: int, threshold: int) -> bool:
+    """Whether a size is known to reach the threshold. A symbolic one is not."""
+    return not is_symbolic_dim(size) and size >= threshold
+
+
+def as_shape(shape: Any) -> Shape:
+    """A shape as a tuple of Python integers; a lone size n means (n,)."""
+    if type(shape) is tuple and len(shape) == 1:  # the usual case, on the path of every eager call
+        return (as_size("shape", shape[0]),)
+    is_sequence = isinstance(shape, tuple | Sequence) or getattr(shape, "ndim", 0) == 1
+    sizes = tuple(as_size("shape", size) for size in (shape if is_sequence else [shape]))
+    check_size(sizes)
+    return sizes
+
+
+def check_size(shape: Shape) -> None:
+    """Refuse an array that one call cannot address."""
+    if is_large(math.prod(shape), MAX_ELEMENTS + 1):
+        raise ValueError(
+            f"shape {shape} has {math.prod(shape):,} elements, over the limit of "
+            f"{MAX_ELEMENTS:,} for one call; split the key and draw in parts"
+        )
+
+
+def broadcast_shapes(owner: str, **shapes: Shape) -> Shape:
+    """The common shape, or an error that lists the shapes by name."""
+    try:
+        return jnp.broadcast_shapes(*shapes.values())
+    except (TypeError, ValueError):
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"{owner}: these shapes do not broadcast: {listed}") from None
+
+
+def check_option(name: str, value: Any, options: Collection[Any]) -> None:
+    """Refuse a value that is not one of the listed options."""
+    if not isinstance(value, str | None) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def as_interval(name: str, interval: Any, dtype: DTypeLike) -> tuple[Any, Any]:
+    """A pair (low, high) with low < high; either end may be infinite."""
+    if not hasattr(interval, "__len__") or len(interval) != 2:
+        raise TypeError(f"{name} must be a pair (low, high), got {interval!r}")
+    low, high = (as_parameter(name, end, BOUND, dtype) for end in interval)
+    broadcast_shapes(name, low=low.shape, high=high.shape)
+    if not is_traced((low, high)):
+        require(low < high, f"{name} must have low < high, got ({low}, {high})")
+    return low, high
+
+
+def check_vector(name: str, array: Any) -> None:
+    """Refuse a scalar, or an empty last axis, where vectors are expected."""
+    if array.ndim == 0 or array.shape[-1] == 0:
+        raise ValueError(
+            f"{name} must be a vector with at least one entry, got shape {array.shape}"
+        )
+
+
+def check_weights(name: str, weights: Any, *, log: bool = False) -> None:
+    """Refuse weights with no axis of classes, or with no positive weight along it."""
+    check_vector(name, weights)
+    least = "a value above -inf" if log else "a positive value"
+    require(has_usable_weight(weights, log=log), f"{name} must include {least}")
+
+
+def has_usable_weight(weights: Any, *, log: bool = False) -> Any:
+    """For each vector along the last axis: are all entries weights, and is one of them positive?"""
+    domain, zero = (LOG_WEIGHT, -math.inf) if log else (NON_NEGATIVE, 0)
+    return domain.holds(weights).all(axis=-1) & (weights > zero).any(axis=-1)
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)

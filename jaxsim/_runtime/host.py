@@ -1,0 +1,103 @@
+"""One source for two ways to run: at once in NumPy if all is concrete, and traced otherwise.
+
+XLA takes about 10 ms to compile each kernel, and a search has a hundred. In NumPy it needs none.
+Such code takes its array module ``xp`` from its arrays, and its loops from here.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsim._runtime.arguments import is_traced
+
+T = TypeVar("T")
+
+
+def namespace(*arrays: Any) -> Any:
+    """``jax.numpy`` if any of these is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether the leaves are concrete, and what JAX computes from them will be."""
+    return not is_traced(tree) and not is_traced(jax.device_put(np.int8(0)))
+
+
+def is_on_host(leaf: Any) -> bool:
+    """Whether this process can read the values: they are not traced, nor held by another."""
+    return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
+
+
+def host_or_jit(
+    *static_argnames: str, is_small: Callable[[Any], bool] = lambda _: True
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Like ``jax.jit``, but an eager call runs on NumPy arrays, if its first argument is small.
+
+    Static arguments go by name.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        compiled = jax.jit(function, static_argnames=static_argnames)
+
+        @functools.wraps(function)
+        def run(*args: Any, **static: Any) -> T:
+            is_readable = is_eager(args) and all(map(is_on_host, jax.tree.leaves(args)))
+            if not (is_readable and is_small(args[0])):
+                return compiled(*args, **static)
+            with np.errstate(all="ignore"):
+                return jax.device_put(function(*on_host(args), **static))
+
+        return run
+
+    return decorate
+
+
+def on_host(tree: T) -> T:
+    """With NumPy arrays for leaves, except for PRNG keys."""
+
+    def convert(leaf: Any) -> Any:
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else np.asarray(leaf)
+
+    return jax.tree.map(convert, tree)
+
+
+def frozen(tree: T) -> T:
+    """``stop_gradient``, which leaves NumPy arrays as they are."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def stored(x: T) -> T:
+    """``x``, kept from being computed anew in each kernel that uses it."""
+    return lax.optimization_barrier(x) if namespace(*jax.tree.leaves(x)) is jnp else x
+
+
+def while_loop(xp: Any, goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    if xp is jnp:
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def map_rows(function: Callable[[Any], T], rows: Any) -> T:
+    """``jax.vmap`` over an array, or for NumPy's a loop."""
+    if namespace(rows) is jnp:
+        return jax.vmap(function)(rows)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, rows))
+
+
+def when(is_needed: Any, compute: Callable[[Any], T], operand: Any, otherwise: T) -> T:
+    """``lax.cond``, except that ``vmap`` too skips the work if no element needs it."""
+
+    def step(state: tuple[Any, T]) -> tuple[Any, T]:
+        # Unless the operand seems to depend on the state, XLA moves the work out of the loop.
+        flag, tied = stored((state[0], operand))
+        return ~flag, compute(tied)
+
+    return while_loop(namespace(is_needed), lambda x: x[0], step, (is_needed, otherwise))[1]

@@ -1,0 +1,1 @@
+"""Layouts of points, and supports with their maps to the line."""

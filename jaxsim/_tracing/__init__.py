@@ -1,0 +1,1 @@
+"""The way into the library, staging, and what is read from a program."""

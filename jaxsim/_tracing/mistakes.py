@@ -1,0 +1,231 @@
+"""Slips that JAX lets through without a word, read from a function or from its program."""
+
+import contextlib
+import enum
+import random
+import types
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsim._runtime.host import is_on_host
+from jaxsim._tracing.traversal import Step, interpret, is_library, signature, steps
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+# From our wrappers, through a posterior, to a function that the user's likelihood calls.
+_MOST_LINKS = 8
+
+
+def generators_of(function: Any) -> list[Any]:
+    """The global generators of NumPy and Python, and any other that ``function`` refers to."""
+    seen: set[int] = set()
+
+    def search(item: Any, links: int) -> Iterator[Any]:
+        if isinstance(item, _GENERATORS):
+            yield item
+        elif links and callable(item) and id(item) not in seen:
+            seen.add(id(item))
+            for other in _references(item):
+                yield from search(other, links - 1)
+
+    return [np.random, random, *search(function, _MOST_LINKS)]
+
+
+def _references(item: Any) -> list[Any]:
+    if isinstance(item, type):
+        return []
+    if not isinstance(item, types.FunctionType):  # a method, a partial or an object with __call__
+        parts = [getattr(item, name, None) for name in ("__self__", "func")]
+        return [*parts, *getattr(item, "__dict__", {}).values()]
+    found = list(item.__defaults__ or ())
+    for cell in item.__closure__ or ():
+        with contextlib.suppress(ValueError):  # the cell is empty
+            found.append(cell.cell_contents)
+    if not is_library(item.__code__.co_filename):
+        found += map(item.__globals__.get, item.__code__.co_names)
+    return found
+
+
+def state_of(generator: Any) -> Any:
+    """A value that changes whenever the generator is drawn from."""
+    if isinstance(generator, np.random.Generator):
+        return repr(generator.bit_generator.state)
+    if generator is random or isinstance(generator, random.Random):
+        return None if isinstance(generator, random.SystemRandom) else generator.getstate()
+    state = generator.get_state(legacy=False)
+    return state["has_gauss"], [np.asarray(x).tobytes() for x in state["state"].values()]
+
+
+def _spread(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    new_axes = tuple(i for i in range(len(shape)) if i not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(x, new_axes), shape)
+
+
+# The steps by which jax.numpy prepares an index.
+_ON_INDICES: dict[str, Any] = {
+    "add": lambda a, b, **_: a + b,
+    "sub": lambda a, b, **_: a - b,
+    "lt": lambda a, b, **_: a < b,
+    "select_n": lambda which, *cases, **_: np.choose(which, cases, mode="clip"),
+    "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
+    "broadcast_in_dim": _spread,
+    "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
+}
+
+
+def index_out_of_range(program: Any, constants: Sequence[Any]) -> tuple[int, int] | None:
+    """A fixed index that JAX would move to the end of an axis, and the length of that axis."""
+    found: list[tuple[int, int]] = []
+
+    def known(x: Any) -> Any:
+        is_whole = isinstance(x.dtype, np.dtype) and x.dtype.kind in "iub"
+        return np.asarray(x) if is_whole and is_on_host(x) else None
+
+    def visit(step: Step, operands: list[Any]) -> list[Any]:
+        if step.callee is not None and step.function is None:
+            return interpret(step.callee, operands, visit, known)
+        for axis, index in _indices(step, operands):
+            length = step.inputs[0].shape[axis]
+            if index is not None and index.size and not 0 <= index.min() <= index.max() < length:
+                worst = index.max() if index.max() >= length else index.min() - length
+                found.append((int(worst), length))
+        if step.name in _ON_INDICES and all(x is not None for x in operands):
+            return [known(np.asarray(_ON_INDICES[step.name](*operands, **step.params)))]
+        return [None] * len(step.outputs)
+
+    n_arguments = len(signature(program)[0]) - len(constants)
+    interpret(program, [*map(known, constants), *[None] * n_arguments], visit, known)
+    return next(iter(found), None)
+
+
+def _indices(step: Step, operands: list[Any]) -> list[tuple[int, Any]]:
+    """The axes that a look-up indexes, each with its index, unless a mode was asked for."""
+    if step.name == "dynamic_slice":
+        return list(enumerate(operands[1:]))
+    is_plain = step.params.get("mode") is lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    if step.name != "gather" or not is_plain or operands[1] is None:
+        return []
+    axes = step.params["dimension_numbers"].start_index_map
+    return [(axis, operands[1][..., i]) for i, axis in enumerate(axes)]
+
+
+class _Origin(enum.Enum):
+    OTHER = enum.auto()
+    NUMBER = enum.auto()  # one number, spread to a shape
+    COLUMN = enum.auto()  # made from data of shape (n, 1)
+    VECTOR = enum.auto()  # of shape (n,), stretched along a new first axis
+    PAIRS = enum.auto()  # of shape (n, n), by broadcasting the two
+
+
+def sums_all_pairs(program: Any, n_constants: int) -> int | None:
+    """The n of data of shape (n, 1) that meet a vector, if the n x n results are all summed."""
+    avals, found = signature(program)[0], []
+    is_column = [
+        i < n_constants and x.shape[1:] == (1,) and x.size > 1 for i, x in enumerate(avals)
+    ]
+    if not any(is_column):
+        return None
+
+    def visit(step: Step, origins: list[_Origin]) -> list[_Origin]:
+        if step.callee is not None:
+            return interpret(step.callee, origins, visit, lambda _: _Origin.OTHER)
+        if step.name == "reduce_sum" and _Origin.PAIRS in origins and not step.outputs[0].shape:
+            found.append(step.inputs[0].shape[0])
+        return [_origin_of(step, origins, getattr(x, "shape", ())) for x in step.outputs]
+
+    origins = [_Origin.COLUMN if x else _Origin.OTHER for x in is_column]
+    interpret(program, origins, visit, lambda _: _Origin.OTHER)
+    return next(iter(found), None)
+
+
+def _origin_of(step: Step, origins: list[_Origin], shape: tuple[int, ...]) -> _Origin:
+    if len(shape) != 2:
+        return _Origin.OTHER
+    if step.name == "broadcast_in_dim" and step.inputs[0].size == 1:
+        return _Origin.NUMBER
+    if step.name == "broadcast_in_dim" and step.params["broadcast_dimensions"] == (1,):
+        return _Origin.VECTOR
+    # A matrix of data, such as a network or a set of distances, shows that pairs are meant.
+    kinds = {x for x, aval in zip(origins, step.inputs, strict=True) if aval.shape}
+    kinds.discard(_Origin.NUMBER)
+    if _Origin.OTHER in kinds and shape[1] > 1:
+        return _Origin.OTHER
+    if _Origin.PAIRS in kinds or kinds >= {_Origin.COLUMN, _Origin.VECTOR}:
+        return _Origin.PAIRS if shape[0] == shape[1] else _Origin.OTHER
+    return _Origin.COLUMN if _Origin.COLUMN in kinds else next(iter(kinds), _Origin.NUMBER)
+
+
+_LOGS, _ATOMS = "logs_of_", "among_atoms"
+
+
+def among_atoms(x: Any) -> Any:
+    """``x``, labelled as a point at which a log probability may be a mass or a density."""
+    with jax.named_scope(_ATOMS):
+        return jnp.copy(x)
+
+
+def reads_atoms(program: Any, n_constants: int) -> bool:
+    """Whether such a point depends on the arguments. As data, in a likelihood, it does no harm."""
+    if not any(_ATOMS in step.scope for step in steps(program)):
+        return False
+    found = []
+
+    def visit(step: Step, varies: list[bool]) -> list[bool]:
+        found.append(any(varies) and _ATOMS in step.scope)
+        if step.callee is not None:
+            return interpret(step.callee, varies, visit, lambda _: False)
+        return [any(varies)] * len(step.outputs)
+
+    arguments = [i >= n_constants for i in range(len(signature(program)[0]))]
+    interpret(program, arguments, visit, lambda _: False)
+    return any(found)
+
+
+def sum_of_logs(name: str, terms: Any) -> Any:
+    """The sum, labelled so that ``density_for_log`` can find it in a program."""
+    terms = jnp.asarray(terms)
+    with jax.named_scope(_LOGS + name):
+        return jnp.sum(terms)
+
+
+class _Form(enum.IntEnum):
+    POSITIVE = enum.auto()  # a constant that is not negative
+    FACTOR = enum.auto()  # a coordinate of the point, which may well be positive
+    PRODUCT = enum.auto()  # of those, with a power or an exponential among them
+    OTHER = enum.auto()
+
+
+_POWERS = {"exp", "exp2", "pow", "integer_pow", "reduce_prod", "logistic"}
+_KEEP_SIGN = {"mul", "div", "add", "sqrt", "rsqrt", "reduce_sum", "select_n", "slice", "squeeze"}
+_KEEP_SIGN |= {"reshape", "broadcast_in_dim", "convert_element_type"}
+
+
+def density_for_log(program: Any, constants: Sequence[Any]) -> str | None:
+    """The name of a ``sum_of_logs`` whose terms have the form of a density."""
+    if not any(_LOGS in step.scope for step in steps(program, is_deep=False)):
+        return None
+    found = []
+
+    def form_of(x: Any) -> _Form:
+        is_known = isinstance(x.dtype, np.dtype) and is_on_host(x)
+        return _Form.POSITIVE if is_known and (np.asarray(x) >= 0).all() else _Form.OTHER
+
+    def visit(step: Step, forms: list[_Form]) -> list[_Form]:
+        if _Form.PRODUCT in forms and _LOGS in step.scope:
+            found.append(step.scope.rpartition(_LOGS)[2])
+        if step.callee is not None and step.function not in ("_log_prob", "logpdf", "logpmf"):
+            return interpret(step.callee, forms, visit, form_of)
+        form = max(forms[step.name == "select_n" :], default=_Form.OTHER)
+        if step.name in _POWERS:
+            form = form if form is _Form.POSITIVE else _Form.PRODUCT
+        elif step.name not in _KEEP_SIGN:
+            form = _Form.OTHER
+        return [form] * len(step.outputs)
+
+    n_arguments = len(signature(program)[0]) - len(constants)
+    interpret(program, [*map(form_of, constants), *[_Form.FACTOR] * n_arguments], visit, form_of)
+    return next(iter(found), None)

@@ -1,0 +1,1 @@
+"""A user's problem, read once, and the checks on it."""

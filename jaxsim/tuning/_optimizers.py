@@ -1,0 +1,222 @@
+"""Ways to choose the next step: two defaults that need no learning rate, and any of optax."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.staging import Staged, stage
+from jaxsim.tuning._bound import BoundObjective, Cuts
+from jaxsim.tuning._information import Information, length_of
+from jaxsim.tuning._objective import Evaluation, Objective, choose
+
+_EXCHANGES = 200
+
+
+class Outcome(NamedTuple):
+    """What came of the last step."""
+
+    evaluated: Evaluation
+    is_kept: Array
+    is_lost: Array  # the parameters now held have no loss
+    gain: Array  # the fall in the loss
+    progress: Array
+
+
+class Step(NamedTuple):
+    change: Any
+    state: Any
+    evidence: Any
+    is_settled: Any = False
+
+
+class Optimizer(eqx.Module):
+    # Whether a step that raises the loss by more than its noise is taken back.
+    is_monotone: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def start(self, params: Any) -> Any:
+        """The state before the first step."""
+
+    @abc.abstractmethod
+    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Outcome) -> Step:
+        """The change to try from ``params``, which are the last that were kept."""
+
+
+def _caution_after(caution: Array, last: Outcome) -> Array:
+    """The share of a step to take: halved for each one taken back, and regained slowly."""
+    return jnp.where(last.is_kept, jnp.minimum(1.25 * caution, 1), caution / 2)
+
+
+def _metric_after(
+    information: Information, objective: Objective, params: Any, last: Outcome
+) -> Information:
+    return choose(
+        last.is_kept, information.at(objective, params, last.evaluated.draws), information
+    )
+
+
+class NaturalGradient(Optimizer):
+    """Steps of constant rate for half the run; then the rate falls as 1/k, to average the noise."""
+
+    steps: int = eqx.field(static=True)
+
+    def start(self, params: Any) -> tuple[Information, Array]:
+        information = Information.blank(params)
+        return information, jnp.ones((), information.reach.dtype)
+
+    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Outcome) -> Step:
+        information = _metric_after(state[0], objective, params, last)
+        caution = _caution_after(state[1], last)
+        gradient, unravel = ravel_pytree(jax.grad(objective.model)(params, evidence))
+        gradient = information.whiten(gradient)
+        rate = 2 / (4 + self.steps * jnp.maximum(last.progress - 0.5, 0))
+        rate = caution * jnp.minimum(rate, 0.5 / length_of(gradient)).astype(caution.dtype)
+        return Step(
+            unravel(information.to_params(-rate * gradient)), (information, caution), evidence
+        )
+
+
+class _BundleState(NamedTuple):
+    information: Information
+    rate: Array
+    change: Array
+    clipping: Array  # the share of the last step that was within the longest allowed
+    promise: Array  # the gain that the cuts predicted for it
+
+
+class Bundle(Optimizer):
+    """A proximal bundle method: each step minimises the highest of the linearised cuts.
+
+    The gradient of the highest peak alone would zigzag between peaks that are equal at the optimum.
+    """
+
+    is_monotone: ClassVar[bool] = True
+
+    def start(self, params: Any) -> _BundleState:
+        information = Information.blank(params)
+        one = jnp.ones((), information.reach.dtype)
+        return _BundleState(information, one, jnp.zeros_like(information.reach), one, one)
+
+    def step(
+        self, objective: BoundObjective, params: Any, evidence: Cuts, state: Any, last: Outcome
+    ) -> Step:
+        information = _metric_after(state.information, objective, params, last)
+        flat, unravel = ravel_pytree(params)
+        cut = jax.value_and_grad(lambda flat, point: objective.cut(unravel(flat), point))
+        heights, gradients = jax.vmap(cut, (None, 0))(flat, evidence.points)
+        heights = (heights - objective.discounts(evidence)).astype(flat.dtype)
+        is_usable = jnp.isfinite(heights) & jnp.isfinite(gradients).all(axis=1)
+        heights = jnp.where(is_usable, heights, -jnp.inf)
+        gradients = jnp.where(is_usable[:, None], gradients, 0)
+        gaps, slopes = heights.max() - heights, information.whiten(gradients)
+
+        is_clear = abs(last.gain) > evidence.noise
+        factor = jnp.where(is_clear, jnp.where(last.gain > state.promise / 2, 2, 1), 1.2)
+        rate = state.rate * jnp.where(last.is_kept, factor, 0.6 * state.clipping)
+        # Far from any bound the gradients are vast, and say nothing of the rate to come.
+        rate = jnp.where(last.gain == jnp.inf, 1, jnp.minimum(rate, 100)).astype(flat.dtype)
+        weights = _blend(gaps, slopes, rate)
+        slope = (weights[:, None] * slopes).sum(axis=0)
+        # Once the loss is level to within rounding, only the gradient can show an overshoot.
+        has_overshot = (weights[:, None] * gradients * state.change).sum() > 0
+        damping = jnp.where(last.is_kept & ~is_clear & has_overshot, 0.4, 1).astype(flat.dtype)
+
+        length = damping * rate * length_of(slope)
+        clipping = jnp.minimum(1, 0.8 / length)
+        step = -(clipping * damping * rate) * slope
+        promise = jnp.where(is_usable, gaps - (slopes * step).sum(axis=1), jnp.inf).min()
+        change = information.to_params(step)
+        return Step(
+            unravel(change),
+            _BundleState(information, damping * rate, change, clipping, promise),
+            evidence._replace(is_active=weights > 0),
+            length < jnp.finfo(flat.dtype).eps ** 0.5 / 32,
+        )
+
+
+def _blend(gaps: Array, slopes: Array, rate: Array) -> Array:
+    """The w on the simplex that minimises w . gaps + rate |w @ slopes|^2 / 2.
+
+    This is the dual of the step's problem. Each round moves weight between the best pair of cuts.
+    """
+    top = gaps.argmin()
+    unit = jnp.maximum(1, abs(slopes[top]).max())
+    gaps, slopes = gaps / unit / unit / rate, slopes / unit
+    is_usable = (gaps < jnp.inf) & (abs(slopes) < 1e15).all(axis=1)
+    slopes = jnp.where(is_usable[:, None], slopes, 0)
+    curvature = jnp.maximum(((slopes[:, None] - slopes) ** 2).sum(axis=-1), 1e-30)
+
+    def exchange(state: Any) -> Any:
+        count, weights, _ = state
+        costs = gaps + (slopes * (weights[:, None] * slopes).sum(axis=0)).sum(axis=1)
+        excess = jnp.where(is_usable[:, None] & is_usable, costs[:, None] - costs, 0)
+        amounts = jnp.clip(excess / curvature, 0, weights[:, None])
+        gains = amounts * (excess - amounts * curvature / 2)
+        giver, taker = jnp.divmod(gains.argmax(), len(gaps))
+        moved = amounts[giver, taker] * (is_cut(taker) - is_cut(giver))
+        return count + 1, weights + moved, ((weights + moved) != weights).any()
+
+    def is_cut(index: Array) -> Array:
+        return (jnp.arange(len(gaps)) == index).astype(gaps.dtype)
+
+    # Stopping at the cap only gives a poorer step, which the next evaluation judges like any other.
+    first = 0, is_cut(top), jnp.array(True)
+    return lax.while_loop(lambda state: state[2] & (state[0] < _EXCHANGES), exchange, first)[1]
+
+
+class Optax(Optimizer):
+    """A user's optimiser. It is staged, so that a new learning rate compiles nothing."""
+
+    init: Staged
+    update: Staged
+
+    def __init__(self, optimizer: Any, objective: Objective, params: Any) -> None:
+        if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+            raise TypeError(
+                "optimizer must be an optax optimiser, such as optax.adam(0.05), "
+                f"not {type(optimizer).__name__}"
+            )
+        import optax
+
+        @under_our_settings
+        def update(objective: Any, params: Any, evidence: Any, state: Any, is_lost: Array) -> Any:
+            value, gradient = jax.value_and_grad(objective.model)(params, evidence)
+            # Only its direction means anything, and its size would swamp the optimiser's memory.
+            length = jnp.where(is_lost, jnp.maximum(length_of(ravel_pytree(gradient)[0]), 1), 1)
+            gradient = jax.tree.map(lambda leaf: leaf / length, gradient)
+            return optax.with_extra_args_support(optimizer).update(
+                gradient,
+                state,
+                params,
+                value=value / length,
+                grad=gradient,
+                value_fn=lambda params: objective.model(params, evidence) / length,
+            )
+
+        self.init = stage("optimizer.init", optimizer.init, params)
+        evidence = jax.eval_shape(objective.blank, params)
+        self.update = stage(
+            "optimizer.update", update, objective, params, evidence, self.init.output, False
+        )
+
+    def start(self, params: Any) -> Any:
+        one = jnp.ones((), jax.tree.leaves(params)[0].dtype)
+        return self.init(params), jax.tree.map(jnp.zeros_like, params), one, one
+
+    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Outcome) -> Step:
+        inner, change, caution, calm = state
+        proposed = self.update(objective, params, evidence, inner, last.is_lost)
+        change, inner = choose(last.is_kept, proposed, (change, inner))
+        caution = _caution_after(caution, last)
+        # At a constant rate, the steps would cross a ridge of equal peaks for ever.
+        calm = jnp.where(
+            (last.progress > 0.75) & (last.gain < -last.evaluated.noise), 0.8 * calm, calm
+        )
+        taken = jax.tree.map(lambda leaf: caution * calm * leaf, change)
+        return Step(taken, (inner, change, caution, calm), evidence)
