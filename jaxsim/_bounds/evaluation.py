@@ -12,6 +12,8 @@ from jaxsim._runtime.host import namespace
 from jaxsim._tracing.evaluation import map_in_batches, through_one_program
 from jaxsim._tracing.staging import Program, Staged
 
+CALLBACK = "pure_callback"
+
 # The standard deviation of one rounding, in units of the last place.
 _ROUNDING = 12**-0.5
 
@@ -53,15 +55,16 @@ def _bounds(function: Staged, low: Array, high: Array, unit: Array, is_whole: bo
 
 def is_opaque(function: Staged) -> bool:
     """Whether the result depends on a step that cannot be bounded, such as a callback."""
-    return _is_opaque(function.program)
+    return bool(steps_without_bounds(function.program))
 
 
 @functools.lru_cache(maxsize=256)
-def _is_opaque(program: Program) -> bool:
+def steps_without_bounds(program: Program) -> str:
+    """Their names, or just that of a callback if there is one."""
     found = []
 
     def trace(function: Staged, x: Array) -> None:
         found.extend(bound(Interpreter(is_outward=False), function, x, x))
 
     jax.eval_shape(trace, *program.examples())
-    return found[0].is_opaque
+    return CALLBACK if CALLBACK in found[0].unknown else ", ".join(sorted(found[0].unknown))

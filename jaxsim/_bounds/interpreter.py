@@ -15,11 +15,12 @@ from jaxsim._bounds import arrays, intervals, rules
 from jaxsim._bounds.functions import FUNCTIONS
 from jaxsim._bounds.intervals import SMOOTH_RANGE, Interval
 from jaxsim._bounds.rules import Rule
-from jaxsim._bounds.values import Value, shifted_log_sum
+from jaxsim._bounds.values import Value, shifted_log_sum, unknown_steps
 from jaxsim._numerics.floats import power_of_two
+from jaxsim._tracing.recognition import is_call_of, recognise
 from jaxsim._tracing.replay import apply
 from jaxsim._tracing.staging import Staged
-from jaxsim._tracing.traversal import Step, interpret, signature, steps
+from jaxsim._tracing.traversal import Step, floats, interpret, signature
 
 _COPIES = {"stop_gradient", "optimization_barrier", "name", "device_put"}
 _KEEP_WHOLE = {"convert_element_type", "select_n", "neg", "abs", *rules.MOVES}
@@ -42,7 +43,7 @@ class Interpreter:
     unit: Any = 0.0
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
-        return interpret(program, inputs, self._step, Value.fixed)
+        return interpret(program, inputs, self._step, Value.fixed, _is_bounded_whole)
 
     def interval(self, value: Value) -> Interval:
         """XLA may fold a constant at compile time, and round it otherwise than at run time."""
@@ -52,30 +53,30 @@ class Interpreter:
     def _step(self, step: Step, operands: list[Value]) -> list[Value]:
         if step.name in _COPIES:
             return operands
-        if all(x.is_fixed for x in operands):
+        if _is_fixed(step, operands):
             is_exact = step.name in _KEEP_WHOLE and not any(x.is_rounded for x in operands)
             return [Value.fixed(x, not is_exact) for x in apply(step, *(x.array for x in operands))]
-        if not all(map(_is_real, (*step.inputs, *step.outputs))):
-            return _unknown(step)
-        outputs = self._compound(step, operands) or self._simple(step, operands)
-        return _unknown(step) if outputs is None else outputs
+        outputs = None
+        if all(map(_is_real, (*step.inputs, *step.outputs))) and rules.is_as_expected(step):
+            outputs = self._compound(step, operands) or self._simple(step, operands)
+        return _unknown(step, operands) if outputs is None else outputs
 
     def _compound(self, step: Step, operands: list[Value]) -> list[Value] | None:
-        """Calls, branches and loops."""
-        name, callee = step.function or step.name, step.callee
-        if name in rules.FORMULAS:
+        """Functions that are read as formulas, branches and loops."""
+        formula = rules.FORMULAS.get(step.function or step.name)
+        if (found := recognise(step)) and (formula or not found.is_aligned):
+            return self.run(found.written_as(formula), operands)
+        if formula:
             examples = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in step.inputs]
-            return self.run(jax.make_jaxpr(rules.FORMULAS[name])(*examples), operands)
-        if callee is not None and not _has_rule(step, operands):
-            return self.run(callee, operands)
-        if name == "cond":
+            return self.run(jax.make_jaxpr(formula)(*examples), operands)
+        if step.name == "cond":
             which = self.interval(operands[0])
             branches = [self.run(branch, operands[1:]) for branch in step.params["branches"]]
             return [
                 Value.joining(self._choose(which, cases), [operands[0], *cases])
                 for cases in zip(*branches, strict=True)
             ]
-        return self._scan(step, operands) if name == "scan" else None
+        return self._scan(step, operands) if step.name == "scan" else None
 
     def _choose(self, which: Interval, cases: Sequence[Value]) -> Interval:
         return intervals.select(which, *map(self.interval, cases))
@@ -219,8 +220,8 @@ class Interpreter:
             is_fixed = settled
         length, reverse = step.params["length"], step.params["reverse"]
         carry, stacked = lax.scan(advance, pack(start, is_fixed), rows, length, reverse)
-        is_opaque = any(x.is_opaque for x in (*operands, *seen))
-        return [Value.in_loop(x, is_opaque) for x in (*carry, *stacked)]
+        unknown = unknown_steps([*operands, *seen])
+        return [Value.in_loop(x, unknown) for x in (*carry, *stacked)]
 
 
 @functools.partial(jax.jit, static_argnames=("may_underflow", "axes"))
@@ -248,18 +249,24 @@ def _rounded(
     )
 
 
-def _has_rule(step: Step, operands: list[Value]) -> bool:
-    """Whether a call is to a function of JAX's that is bounded better as a whole."""
+def _is_fixed(step: Step, operands: list[Value]) -> bool:
+    """Whether the step can simply be run. One with an effect may give another value each time."""
+    return all(x.is_fixed for x in operands) and not step.has_effects
+
+
+def _is_bounded_whole(step: Step, operands: list[Value]) -> bool:
+    """Whether a call is constant, or is to a function that is bounded better as a whole."""
     name, fixed = (step.function or "").lstrip("_"), [x.is_fixed for x in operands]
-    if name == "searchsorted":
-        return fixed == [True, False]
+    if _is_fixed(step, operands):
+        return True
+    if name == "searchsorted":  # each result rises with its own x, wherever vmap has put that
+        return fixed == [True, False] and len(step.outputs) == 1 and not floats(step.outputs)
     if name == "interp":
-        is_periodic = any(inner.name == "rem" for inner in steps(step.callee))
-        return all(fixed[1:]) and not is_periodic and step.inputs[0].dtype.kind == "f"
-    is_float = all(x.dtype == step.outputs[0].dtype for x in step.inputs)
-    return (
-        is_float and name in (*FUNCTIONS, "logaddexp") and len(fixed) == 1 + (name == "logaddexp")
-    )
+        has_one_table = all(fixed[1:]) and [x.ndim for x in step.inputs[1:3]] == [1, 1]
+        return has_one_table and bool(floats(step.inputs[:1])) and is_call_of(jnp.interp, step)
+    is_float = len({x.dtype for x in (*step.inputs, *step.outputs)}) == 1
+    has_rule = step.function in rules.FORMULAS or (is_float and name in rules.RULES)
+    return has_rule and recognise(step) is not None
 
 
 def _degree(name: str, step: Step, operands: list[Value]) -> int:
@@ -283,10 +290,11 @@ def _is_real(aval: Any) -> bool:
     return hasattr(aval, "dtype") and any(jnp.issubdtype(aval.dtype, kind) for kind in kinds)
 
 
-def _unknown(step: Step) -> list[Value]:
+def _unknown(step: Step, operands: list[Value]) -> list[Value]:
+    names = unknown_steps(operands) | {"jax.new_ref" if step.is_sealed else step.name}
     dtypes = [x.dtype if _is_real(x) else np.dtype(np.float32) for x in step.outputs]
     return [
-        Value(Interval.anything(getattr(x, "shape", ()), dtype), degree=1, is_opaque=True)
+        Value(Interval.anything(getattr(x, "shape", ()), dtype), degree=1, unknown=names)
         for x, dtype in zip(step.outputs, dtypes, strict=True)
     ]
 

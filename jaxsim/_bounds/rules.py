@@ -149,6 +149,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "_gamma_real_impl": lambda x: jnp.where(x > 0, jnp.exp(lax.lgamma(x)), 1 / (x - x)),
     "polynomial": lambda x, *c: functools.reduce(lambda y, term: y * x + term, c[::-1]),
     "one_minus_square": lambda x: 1 - x * x,
+    **dict.fromkeys(("fma", "fmuladd"), lambda x, y, z: x * y + z),
     "product_minus": lambda x, y, z: x * y - z,
 }
 
@@ -176,6 +177,31 @@ MOVES = {
         slice(0),
     ),
 }
+
+# The parameters that the rules take account of. Any other must be None.
+_PARAMETERS = {"axes", "axis", "dimension_numbers", "index_dtype", "new_dtype", "reverse"}
+_PARAMETERS |= {"rounding_method", "unroll", "weak_type", "y"}
+# These are bounded by running the step itself, or its programs, with all its parameters.
+_RUN_AS_THEY_ARE = {*MOVES, "cond", "dynamic_slice", "gather", "scan", "triangular_solve"}
+
+
+def is_as_expected(step: Step) -> bool:
+    """Whether the step has no effect and no parameter that its rule would overlook."""
+    if step.is_sealed or (step.has_effects and not step.programs):
+        return False
+    if step.name in _RUN_AS_THEY_ARE or step.callee is not None:
+        return True
+    others = {name: x for name, x in step.params.items() if x is not None}
+    if isinstance(others.get("accuracy"), lax.AccuracyMode):  # and not a tolerance
+        del others["accuracy"]
+    if step.name == "dot_general":
+        # An algorithm in place of a pair of precisions may round the factors to fewer bits.
+        if isinstance(step.params["precision"], tuple):
+            del others["precision"]
+        if step.outputs[0].dtype == jnp.result_type(*(x.dtype for x in step.inputs)):
+            others.pop("preferred_element_type", None)
+    return others.keys() <= _PARAMETERS
+
 
 _INTEGER_ARITHMETIC = {"add", "sub", "mul", "neg", "abs", "div", "rem", "square", "integer_pow"}
 _INTEGER_ARITHMETIC |= {"reduce_sum", "reduce_prod", "cumsum", "dot_general", "pow"}

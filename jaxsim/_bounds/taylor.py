@@ -18,14 +18,14 @@ from jaxsim._bounds.interpreter import bound
 from jaxsim._bounds.intervals import or_anything
 from jaxsim._bounds.values import Value, shifted_log_sum
 from jaxsim._numerics.special.textbook import TEXTBOOK
-from jaxsim._tracing.replay import apply
+from jaxsim._tracing.recognition import recognise
+from jaxsim._tracing.replay import apply, replay
 from jaxsim._tracing.staging import Staged, combine
 from jaxsim._tracing.switches import switch_of
 from jaxsim._tracing.traversal import Step, floats, interpret, steps
 
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
 _JUMPS = {"floor", "ceil", "round", "sign", "rem", "atan2"}
-_HIDES_SLOPE = {"stop_gradient", "custom_jvp_call", "custom_vjp_call"}
 
 
 class Derivatives(NamedTuple):
@@ -53,18 +53,19 @@ def by_the_book(function: Staged, x: Any) -> Staged:
     def has_any(program: Any) -> bool:
         return any(step.function in TEXTBOOK for step in steps(program))
 
+    def is_careful(step: Step) -> Any:
+        return step.function in TEXTBOOK and recognise(step)
+
     def visit(step: Step, operands: list[Any]) -> Sequence[Any]:
-        formula = TEXTBOOK.get(step.function or "")
-        # Under vmap, operands of other ranks would not broadcast as they did.
-        if formula and {x.ndim for x in step.inputs} <= {0, step.outputs[0].ndim}:
-            (output,) = step.outputs
-            return [jnp.broadcast_to(formula(*operands), output.shape).astype(output.dtype)]
-        if step.callee is not None and has_any(step.callee):
-            return interpret(step.callee, operands, visit, lambda x: x)
+        if found := is_careful(step):
+            return replay(found.written_as(TEXTBOOK[found.name]), operands)
         return apply(step, *operands)
 
+    def keeps(step: Step, _: Any) -> bool:
+        return is_careful(step) or not has_any(step.callee)
+
     def value(function: Staged, x: Array) -> Array:
-        return interpret(function.program.jaxpr, function.operands(x), visit, lambda x: x)[0]
+        return interpret(function.program.jaxpr, function.operands(x), visit, lambda x: x, keeps)[0]
 
     return combine(value, (function,), x) if has_any(function.program.jaxpr) else function
 
@@ -106,19 +107,26 @@ def _rewritten(function: Staged, x: Array) -> tuple[Array, list[_Choice]]:
     # For each value that depends on x, the choices behind it by their ids.
     behind: dict[Value, dict[int, _Choice]] = {start: {}}
 
+    def run(program: Any, operands: list[Value]) -> list[Value]:
+        return interpret(program, operands, visit, Value.fixed, keeps)
+
+    def keeps(step: Step, operands: list[Value]) -> bool:
+        has_rule = step.function in (*rules.RULES, *rules.FORMULAS) and recognise(step)
+        return (
+            bool(has_rule) or step.function == "searchsorted" or behind.keys().isdisjoint(operands)
+        )
+
     def visit(step: Step, operands: list[Value]) -> Sequence[Value]:
-        arrays, name = [x.array for x in operands], (step.function or step.name).lstrip("_")
-        if not any(x in behind for x in operands):
+        arrays, name = [x.array for x in operands], step.function or step.name
+        if behind.keys().isdisjoint(operands):
             return [Value(array=x) for x in apply(step, *arrays)]
-        if (formula := rules.FORMULAS.get(step.function or "")) is not None:
-            return interpret(jax.make_jaxpr(formula)(*arrays), operands, visit, Value.fixed)
+        if (call := recognise(step)) and (name in rules.FORMULAS or not call.is_aligned):
+            return run(call.written_as(rules.FORMULAS.get(name)), operands)
         is_known = name in (*FUNCTIONS, "logaddexp", "searchsorted")
-        if step.callee is not None and not is_known:
-            return interpret(step.callee, operands, visit, Value.fixed)
         if name == "stop_gradient":
             return operands
         sources, choice = operands, None
-        if name == "logaddexp" and len(arrays) == 2:
+        if name == "logaddexp":
             outputs = [logaddexp(*jnp.broadcast_arrays(*arrays))]
         elif name in ("add", "sub") and (found := shifted_log_sum(step, *operands)):
             outputs, sources = [_log_sum(step, *found)], [x for x in found[:2] if x is not None]
@@ -132,8 +140,7 @@ def _rewritten(function: Staged, x: Array) -> tuple[Array, list[_Choice]]:
         behind.update(dict.fromkeys(results, choices | ({id(choice): choice} if choice else {})))
         return results
 
-    inputs = [*map(Value.fixed, constants), start]
-    (result,) = interpret(function.program.jaxpr, inputs, visit, Value.fixed)
+    (result,) = run(function.program.jaxpr, [*map(Value.fixed, constants), start])
     return jnp.asarray(result.array, x.dtype), list(behind.get(result, {}).values())
 
 
@@ -147,7 +154,7 @@ def _choice_of(step: Step, operands: list[Any], outputs: list[Any]) -> _Choice |
         return _Choice(outputs[0], is_jump=True)
     if step.programs:  # a loop or a branch, which is not entered
         inner = [x for program in step.programs for x in steps(program)]
-        is_plain = not any(_may_choose(x) or x.name in _HIDES_SLOPE for x in inner)
+        is_plain = not any(_may_choose(x) or x.has_rule or x.name == "stop_gradient" for x in inner)
         return None if is_plain else _Choice(None, is_jump=True)
     if not _may_choose(step) or not floats(outputs):
         return None

@@ -20,7 +20,7 @@ class Value:
     depth: int = 0  # the longest run of steps since the bounds were stored
     is_whole: bool = False
     is_rounded: bool = False  # an array that the program computed, and did not just copy
-    is_opaque: bool = False  # it came through a step that has no rule
+    unknown: frozenset[str] = frozenset()  # the steps with no rule that it came through
     step: Step | None = None
     operands: Sequence["Value"] = ()
 
@@ -43,16 +43,16 @@ class Value:
             degree=max(x.degree for x in operands),
             depth=1 + max(x.depth for x in operands),
             is_whole=keeps_whole and all(x.is_whole for x in operands),
-            is_opaque=any(x.is_opaque for x in operands),
+            unknown=unknown_steps(operands),
             step=step,
             operands=operands,
         )
 
     @classmethod
-    def in_loop(cls, x: Any, is_opaque: bool = False) -> "Value":
+    def in_loop(cls, x: Any, unknown: frozenset[str] = frozenset()) -> "Value":
         """A loop can raise its values to any degree."""
         if isinstance(x, Interval):
-            return cls(x, degree=SMOOTH_RANGE, is_opaque=is_opaque)
+            return cls(x, degree=SMOOTH_RANGE, unknown=unknown)
         return cls.fixed(x, is_computed=True)
 
     @property
@@ -76,6 +76,10 @@ class Value:
         while self.step is not None and self.step.name in names:
             self = self.operands[-1]
         return self
+
+
+def unknown_steps(values: Sequence[Value]) -> frozenset[str]:
+    return frozenset().union(*(x.unknown for x in values))
 
 
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")

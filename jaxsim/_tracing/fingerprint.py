@@ -82,15 +82,15 @@ def _of_program(program: Any, followed: Followed) -> Hashable:
 
 
 def _of_parameters(step: Step, followed: Followed) -> Hashable:
-    if not step.has_rule:
-        return fingerprint([*step.params.items()], followed)
+    if not step.has_written_rule:
+        return step.name, fingerprint([*step.params.items()], followed)
     if followed is None or step.has_library_rule:
-        return step.function, fingerprint(step.callee, followed)
+        return step.function, fingerprint(step.programs[0], followed)
     try:
         rule = step.trace_rule()
     except Exception:  # the user's code may raise anything, and need never be differentiated
         return Identity(step.equation)
-    callee = fingerprint(step.callee, None)
+    callee = fingerprint(step.programs[0], None)
     first_order = callee, fingerprint(rule, None)
     if first_order in followed:
         return followed.index(first_order)

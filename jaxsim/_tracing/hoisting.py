@@ -59,11 +59,11 @@ def _run(draw: Staged, key: Any, state: list[Any], exchange: Callable[[Any], Any
     def constant(array: Any) -> _Value:
         return _Value(_Needs.NOTHING, array)
 
+    def keeps(step: Step, operands: list[_Value]) -> bool:
+        return step.has_rule or not {x.needs for x in operands} >= {_Needs.KEY, _Needs.STATE}
+
     def rule(step: Step, operands: list[_Value]) -> Sequence[_Value]:
-        kinds = {_Needs.NOTHING, *(x.needs for x in operands)}
-        if step.name == "jit" and kinds >= {_Needs.KEY, _Needs.STATE}:
-            return interpret(step.callee, operands, rule, constant)
-        needs = max(kinds)
+        needs = max((x.needs for x in operands), default=_Needs.NOTHING)
         if step.has_effects or (needs == _Needs.KEY and _width(step) > most):
             needs = _Needs.STATE
         arrays = [late(x) if needs == _Needs.STATE else x.array for x in operands]
@@ -79,7 +79,7 @@ def _run(draw: Staged, key: Any, state: list[Any], exchange: Callable[[Any], Any
         _Value(needs, as_operand(x, aval) if needs in at_hand else None)
         for needs, x, aval in itertools.zip_longest(kinds, given, types)
     ]
-    return list(map(late, interpret(draw.program.jaxpr, values, rule, constant)))
+    return list(map(late, interpret(draw.program.jaxpr, values, rule, constant, keeps)))
 
 
 def _width(step: Step) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxsim._runtime.host import is_on_host
+from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.traversal import Step, interpret, is_library, signature, steps
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -86,8 +87,6 @@ def index_out_of_range(program: Any, constants: Sequence[Any]) -> tuple[int, int
         return np.asarray(x) if is_whole and is_on_host(x) else None
 
     def visit(step: Step, operands: list[Any]) -> list[Any]:
-        if step.callee is not None and step.function is None:
-            return interpret(step.callee, operands, visit, known)
         for axis, index in _indices(step, operands):
             length = step.inputs[0].shape[axis]
             if index is not None and index.size and not 0 <= index.min() <= index.max() < length:
@@ -98,7 +97,8 @@ def index_out_of_range(program: Any, constants: Sequence[Any]) -> tuple[int, int
         return [None] * len(step.outputs)
 
     n_arguments = len(signature(program)[0]) - len(constants)
-    interpret(program, [*map(known, constants), *[None] * n_arguments], visit, known)
+    inputs = [*map(known, constants), *[None] * n_arguments]
+    interpret(program, inputs, visit, known, lambda step, _: step.function)
     return next(iter(found), None)
 
 
@@ -131,8 +131,6 @@ def sums_all_pairs(program: Any, n_constants: int) -> int | None:
         return None
 
     def visit(step: Step, origins: list[_Origin]) -> list[_Origin]:
-        if step.callee is not None:
-            return interpret(step.callee, origins, visit, lambda _: _Origin.OTHER)
         if step.name == "reduce_sum" and _Origin.PAIRS in origins and not step.outputs[0].shape:
             found.append(step.inputs[0].shape[0])
         return [_origin_of(step, origins, getattr(x, "shape", ())) for x in step.outputs]
@@ -168,21 +166,13 @@ def among_atoms(x: Any) -> Any:
         return jnp.copy(x)
 
 
-def reads_atoms(program: Any, n_constants: int) -> bool:
+def reads_atoms(program: Any, n_arguments: int) -> bool:
     """Whether such a point depends on the arguments. As data, in a likelihood, it does no harm."""
     if not any(_ATOMS in step.scope for step in steps(program)):
         return False
-    found = []
-
-    def visit(step: Step, varies: list[bool]) -> list[bool]:
-        found.append(any(varies) and _ATOMS in step.scope)
-        if step.callee is not None:
-            return interpret(step.callee, varies, visit, lambda _: False)
-        return [any(varies)] * len(step.outputs)
-
-    arguments = [i >= n_constants for i in range(len(signature(program)[0]))]
-    interpret(program, arguments, visit, lambda _: False)
-    return any(found)
+    scopes: list[str] = []
+    follow(program, [True] * n_arguments, lambda step, *_: scopes.append(step.scope) or True)  # type: ignore[func-returns-value]
+    return any(_ATOMS in scope for scope in scopes)
 
 
 def sum_of_logs(name: str, terms: Any) -> Any:
@@ -199,6 +189,7 @@ class _Form(enum.IntEnum):
     OTHER = enum.auto()
 
 
+_LOG_DENSITIES = ("_log_prob", "logpdf", "logpmf")
 _POWERS = {"exp", "exp2", "pow", "integer_pow", "reduce_prod", "logistic"}
 _KEEP_SIGN = {"mul", "div", "add", "sqrt", "rsqrt", "reduce_sum", "select_n", "slice", "squeeze"}
 _KEEP_SIGN |= {"reshape", "broadcast_in_dim", "convert_element_type"}
@@ -217,8 +208,6 @@ def density_for_log(program: Any, constants: Sequence[Any]) -> str | None:
     def visit(step: Step, forms: list[_Form]) -> list[_Form]:
         if _Form.PRODUCT in forms and _LOGS in step.scope:
             found.append(step.scope.rpartition(_LOGS)[2])
-        if step.callee is not None and step.function not in ("_log_prob", "logpdf", "logpmf"):
-            return interpret(step.callee, forms, visit, form_of)
         form = max(forms[step.name == "select_n" :], default=_Form.OTHER)
         if step.name in _POWERS:
             form = form if form is _Form.POSITIVE else _Form.PRODUCT
@@ -227,5 +216,6 @@ def density_for_log(program: Any, constants: Sequence[Any]) -> str | None:
         return [form] * len(step.outputs)
 
     n_arguments = len(signature(program)[0]) - len(constants)
-    interpret(program, [*map(form_of, constants), *[_Form.FACTOR] * n_arguments], visit, form_of)
+    inputs = [*map(form_of, constants), *[_Form.FACTOR] * n_arguments]
+    interpret(program, inputs, visit, form_of, lambda step, _: step.function in _LOG_DENSITIES)
     return next(iter(found), None)

@@ -52,11 +52,9 @@ class Listing(NamedTuple):
             return add(functools.partial(tuple, [np.asarray(value)]), [], 1)[0]
 
         def visit(step: Step, operands: list[int]) -> Sequence[int]:
-            if step.callee is not None and not step.has_rule:
-                return interpret(step.callee, operands, visit, constant)
             return add(_action(step, order), operands, len(step.outputs))
 
-        outputs = interpret(program, range(count), visit, constant)
+        outputs = interpret(program, range(count), visit, constant, lambda x, _: x.has_rule)
         return cls(inputs, lines, outputs, hasattr(program, "consts"))
 
     def __call__(self, *inputs: Any) -> list[Any]:
@@ -71,12 +69,11 @@ class Listing(NamedTuple):
 
 
 def _action(step: Step, order: int) -> Callable[..., Sequence[Any]]:
-    if (callee := step.expanded) is not None:
-        is_forward = step.name != "custom_vjp_call"
+    if (callee := step.callee) is not None:
         rule = Listing.of(step.trace_rule(), order - 1) if order else _no_rule
-        wrap = _with_jvp if is_forward else _with_vjp
+        wrap = _with_vjp if step.has_reverse_rule else _with_jvp
         return functools.partial(wrap, Listing.of(callee, 0), rule)
-    if step.name not in _PRIMITIVES or "callback" in step.name:
+    if step.name not in _PRIMITIVES or step.is_sealed:
         raise pickle.PicklingError(
             f"a law whose function uses {step.name} cannot be pickled; pickle what it was made "
             "from, and make it again"

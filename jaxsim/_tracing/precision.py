@@ -10,13 +10,12 @@ from jax import Array
 
 from jaxsim._runtime.arguments import default_float
 from jaxsim._runtime.loop import map_in_blocks
+from jaxsim._tracing.dependence import follow, named
 from jaxsim._tracing.replay import apply
 from jaxsim._tracing.staging import Staged
-from jaxsim._tracing.traversal import COPIES, Step, floats, interpret
+from jaxsim._tracing.traversal import COPIES, Step, floats
 
 _POWERS = {"exp", "exp2", "pow", "integer_pow", "reduce_prod", "erfc", "logistic"}
-_CONSTANT, _VARIES, _IS_POWER = range(3)
-
 _SUMS = {"add", "add_any", "sub"}
 
 
@@ -26,40 +25,39 @@ def spacing_at(function: Staged, point: Any) -> Array:
     Large terms that cancel leave a small result, which has their rounding and does not show it.
     """
 
-    def visit(step: Step, operands: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-        """A value comes with the size of its largest term, or with None if it is constant."""
-        values, sizes = [x for x, _ in operands], [size for _, size in operands]
-        varying = [size for size in sizes if size is not None]
-        if varying and step.callee is not None and not step.has_rule:
-            return interpret(step.callee, operands, visit, lambda x: (x, None))
-        outputs = apply(step, *values)
-        if not varying:
-            return [(x, None) for x in outputs]
+    def largest_term(step: Step, values: list[Any], sizes: list[Any], outputs: list[Any]) -> Any:
+        """The size of the output's largest term, or True if that is the output itself."""
         if len(floats(outputs)) != 1 or not floats(values) or len(outputs) > 1:
-            return [(x, abs(x) if floats([x]) else x) for x in outputs]
-        (result,), size = outputs, abs(outputs[0])
+            return True
+        sizes = [
+            abs(x) if size is True and floats([x]) else size
+            for x, size in zip(values, sizes, strict=True)
+        ]
+        varying = [size for size in sizes if size is not None]
         if step.name in _SUMS:
-            size = functools.reduce(jnp.maximum, varying, size)
-        elif step.name == "reduce_sum":
-            size = jnp.maximum(size, jnp.max(varying[0], step.params["axes"], initial=0))
-        elif step.name in COPIES:
-            size = abs(apply(step, *varying)[0])
-        elif step.name == "select_n":
-            cases = [abs(x) if size is None else size for x, size in operands[1:]]
-            size = apply(step, values[0], *cases)[0]
-        elif step.name in ("mul", "div") and sizes[1] is None:
-            size = abs(apply(step, sizes[0], values[1])[0])
-        elif step.name == "mul" and sizes[0] is None:
-            size = abs(values[0]) * sizes[1]
-        return [(result, size)]
+            return functools.reduce(jnp.maximum, varying, abs(outputs[0]))
+        if step.name == "reduce_sum":
+            return jnp.maximum(abs(outputs[0]), jnp.max(varying[0], step.params["axes"], initial=0))
+        if step.name in COPIES:
+            return abs(apply(step, *varying)[0])
+        if step.name == "select_n":
+            cases = [
+                abs(x) if size is None else size
+                for x, size in zip(values, sizes, strict=True)
+                if floats([x])
+            ]
+            return apply(step, values[0], *cases)[0]
+        if step.name in ("mul", "div") and sizes[1] is None:
+            return abs(apply(step, sizes[0], values[1])[0])
+        return abs(values[0]) * sizes[1] if step.name == "mul" and sizes[0] is None else True
 
     function, point = jax.lax.stop_gradient((function, point))
-    n_constants = len(function.constants)
-    inputs = [
-        (x, None if i < n_constants else jnp.zeros_like(x))
-        for i, x in enumerate(function.operands(point))
-    ]
-    ((value, size),) = interpret(function.program.jaxpr, inputs, visit, lambda x: (x, None))
+    values = function.operands(point)
+    zeros = [jnp.zeros_like(x) for x in values[len(function.constants) :]]
+    ((value, size),) = follow(
+        function.program.jaxpr, zeros, largest_term, values, lambda x: x.has_rule
+    )
+    size = abs(value) if size is True else size
     size = jnp.where(jnp.isfinite(value), 0 if size is None else size, 0)
     return (size * jnp.finfo(value.dtype).eps).astype(default_float())
 
@@ -68,24 +66,18 @@ def _margins(function: Staged, point: Any) -> list[Array]:
     """For each log of a power or product, the log of its factor of room within the floats."""
     found = []
 
-    def visit(step: Step, operands: list[tuple[Any, int]]) -> list[tuple[Any, int]]:
-        values, kind = [x for x, _ in operands], max((k for _, k in operands), default=_CONSTANT)
-        if kind and step.callee is not None and step.function not in ("logaddexp", "log_ndtr"):
-            return interpret(step.callee, operands, visit, lambda x: (x, _CONSTANT))
-        outputs = apply(step, *values)
-        is_log = step.name in ("log", "log1p")
-        if is_log and kind == _IS_POWER:
+    def is_power(step: Step, _: Any, are_powers: list[Any], outputs: list[Any]) -> bool:
+        if step.name not in ("log", "log1p"):
+            # A square is in most log densities, and is slow to overflow.
+            return any(are_powers) or (step.name in _POWERS and step.params.get("y") != 2)
+        if any(are_powers):
             info, size = jnp.finfo(outputs[0].dtype), outputs[0]
             room = jnp.minimum(size - np.log(info.tiny), np.log(info.max) - size)
             found.append(jnp.where(jnp.isfinite(size), room, jnp.inf).min(initial=jnp.inf))
-        if kind and (is_log or step.name in _POWERS):
-            is_square = step.params.get("y") == 2  # as in most log densities, and slow to overflow
-            kind = _VARIES if is_log else kind if is_square else _IS_POWER
-        return [(x, kind) for x in outputs]
+        return False
 
-    n_constants = len(function.constants)
-    inputs = [(x, int(i >= n_constants)) for i, x in enumerate(function.operands(point))]
-    interpret(function.program.jaxpr, inputs, visit, lambda x: (x, _CONSTANT))
+    labels, values = [False] * len(jax.tree.leaves(point)), function.operands(point)
+    follow(function.program.jaxpr, labels, is_power, values, named("logaddexp", "log_ndtr"))
     return found
 
 

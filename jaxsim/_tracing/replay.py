@@ -46,7 +46,11 @@ def run_unhidden(program: Any) -> list[Any]:
 
 
 def replay(program: Any, inputs: Sequence[Any]) -> list[Any]:
-    return interpret(program, inputs, _rebind, lambda x: x)
+    return interpret(program, inputs, _rebind, lambda x: x, _is_more_than_a_call)
+
+
+def _is_more_than_a_call(step: Step, _: Any) -> bool:
+    return step.name == "jit" or step.has_rule
 
 
 def apply(step: Step, *operands: Any) -> list[Any]:
@@ -68,13 +72,13 @@ def _rebind(step: Step, operands: list[Any]) -> Sequence[Any]:
     if step.name == "shard_map":  # it brings its own mesh
         return step.evaluate(*operands)
     if step.name == "jit":
-        return _compiled(step.callee, step.function)(*operands)
+        return _compiled(step.programs[0], step.function)(*operands)
     if step.callee is not None and not step.has_rule:
         return replay(step.callee, operands)
     # The cast of a loop's operands comes before it, as its derivative is a sum over the devices.
     axes = varying_axes(*operands, *(step.inputs if step.is_collective else ()))
     operands = _vary(operands, axes)
-    if step.has_rule or step.name == "call_hi_primitive":
+    if step.has_rule:
         return _with_rule(step, axes)(*operands)
     retrace = functools.partial(_retrace, axes=axes)
     params = {name: convert(x, is_program, retrace) for name, x in step.params.items()}
@@ -124,8 +128,8 @@ def _with_rule(step: Step, axes: Axes) -> Callable[..., Sequence[Any]]:
     def run(program: Any, *inputs: Any) -> list[Any]:
         return _vary(replay(program, inputs), axes)
 
-    function = _named(lambda *operands: run(step.expanded, *operands), step.function)
-    if step.name == "custom_vjp_call":
+    function = _named(lambda *operands: run(step.programs[0], *operands), step.function)
+    if step.has_reverse_rule:
         return with_vjp(function, lambda *inputs: run(step.trace_rule(), *inputs))
     call = jax.custom_jvp(function)
 

@@ -24,11 +24,12 @@ from jax.sharding import get_abstract_mesh
 from jaxsim._results.status import warn
 from jaxsim._runtime.settings import is_on_mesh
 from jaxsim._tracing import mistakes
+from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.entry import admit, as_caller
 from jaxsim._tracing.fingerprint import fingerprint
 from jaxsim._tracing.pickling import VERSIONS, Listing
 from jaxsim._tracing.replay import hide_variation, replay
-from jaxsim._tracing.traversal import Step, interpret, is_library, signature, steps
+from jaxsim._tracing.traversal import Step, is_library, signature, steps, uses_references
 
 _USE_JAX = (
     "write it with jax.numpy in place of NumPy, SciPy or math, and with jnp.where in place of if; "
@@ -115,12 +116,8 @@ class Staged(eqx.Module):
 
     def reads_past(self, n_leaves: int) -> bool:
         """Whether the result depends on any leaf of the arguments but the first so many."""
-        first, (inputs, _) = len(self.constants) + n_leaves, signature(self.program.jaxpr)
-        reads = [i >= first for i in range(len(inputs))]
-        outputs = interpret(
-            self.program.jaxpr, reads, lambda step, x: [any(x)] * len(step.outputs), lambda _: False
-        )
-        return any(outputs)
+        count = len(signature(self.program.jaxpr)[0]) - len(self.constants) - n_leaves
+        return any(label for _, label in follow(self.program.jaxpr, [True] * count))
 
     @property
     def mixes(self) -> bool:
@@ -212,6 +209,9 @@ def _trace(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
         error.add_note(f"jaxsim calls {name} on one point at a time, here of shape {shapes}")
         raise
     jaxpr, constants = _lift_constants(closed)
+    if uses_references(jaxpr):  # as one sealed call, it is never read step by step
+        run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr, []))
+        jaxpr = jax.make_jaxpr(run)(*signature(jaxpr)[0]).jaxpr
     return Staged(constants, Program(fingerprint(jaxpr), jax.tree.structure(output), jaxpr))
 
 

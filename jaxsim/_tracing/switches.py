@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._tracing.replay import apply
+from jaxsim._tracing.dependence import follow, named
 from jaxsim._tracing.staging import Program, Staged
-from jaxsim._tracing.traversal import Step, interpret
+from jaxsim._tracing.traversal import Step
 
 # JAX or jaxsim writes these smooth functions with choices.
 _SMOOTH = {"logaddexp", "ndtr", "log_ndtr", "logit", "_betaln", "product_minus", "log_peak"}
@@ -25,24 +25,21 @@ def switches(function: Staged, x: Array) -> list[Switch]:
     """Those that depend on x. Calls are entered, but branches and loops are not."""
     found = []
 
-    def visit(step: Step, operands: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
-        values, varies = [value for value, _ in operands], any(flag for _, flag in operands)
-        if varies and step.callee is not None and step.function not in (*_SMOOTH, "searchsorted"):
-            return interpret(step.callee, operands, visit, lambda value: (value, False))
-        outputs = apply(step, *values)
-        if varies and (switch := switch_of(step, values, outputs)) is not None:
-            found.append(switch)
-        return [(value, varies) for value in outputs]
+    def note(step: Step, operands: list[Any], _: Any, outputs: list[Any]) -> bool:
+        found.append(switch_of(step, operands, outputs))
+        return True
 
-    *constants, x = function.operands(x)
-    inputs = [*((value, False) for value in constants), (x, True)]
-    interpret(function.program.jaxpr, inputs, visit, lambda value: (value, False))
-    return found
+    follow(
+        function.program.jaxpr, [True], note, function.operands(x), named(*_SMOOTH, "searchsorted")
+    )
+    return [switch for switch in found if switch is not None]
 
 
 def switch_of(step: Step, operands: list[Any], outputs: list[Any]) -> Switch | None:
     name, first = step.function or step.name, operands[0]
-    if name == "searchsorted" and jnp.ndim(first) == 1:
+    if name == "searchsorted":
+        if jnp.ndim(first) != 1 or jnp.shape(operands[1]) != outputs[0].shape:
+            return Switch(outputs[0], None)
         gaps = jnp.asarray(operands[1])[..., None] - first
         return Switch(outputs[0], jnp.take_along_axis(gaps, abs(gaps).argmin(-1)[..., None], -1))
     if not jnp.issubdtype(step.inputs[0].dtype, jnp.floating):

@@ -1,5 +1,10 @@
-"""The one walk over a traced program. Each reader brings a rule for a step, and its own values."""
+"""The one form of a traced program, and the one walk over it.
 
+A step is a primitive, or a call of any kind with its ``callee``. The walk opens the calls, so a
+reader brings only its own values and a rule for a primitive.
+"""
+
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -13,22 +18,17 @@ T = TypeVar("T")
 
 # The steps that keep the size of each element.
 COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "neg", "reshape", "squeeze"}
-_CALLS = {
-    "jit",
-    "pjit",
-    "closed_call",
-    "checkpoint",
-    "remat",
-    "remat2",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "custom_vmap_call",
-}
+# A kind of call that is missing here is not opened, and counts as an unknown step.
+_PLAIN_CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "RematTraced", "custom_vmap_call"}
+_FORWARD_RULES = {"custom_jvp_call", "CustomJVPTraced"}
+_REVERSE_RULES = {"custom_vjp_call", "CustomVJPTraced"}
 # These change only how an array lies on a mesh, so the walk passes over them.
 _CASTS = {"hide_variation", "pvary", "reshard", "sharding_constraint"}
 _COLLECTIVES = ("all_", "pmax", "pmin", "ppermute", "psum", "reduce_scatter")
-_LIBRARIES = tuple(f"{x}{os.sep}" for x in (Path(jax.__file__).parent, Path(__file__).parents[1]))
-_OUR_CORE = tuple(str(Path(__file__).parents[1] / x) for x in ("_numerics", "_runtime"))
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = tuple(f"{x}{os.sep}" for x in (Path(jax.__file__).parent, _PACKAGE))
+# No user can reach these functions, to give one a rule of their own.
+_PRIVATE = tuple(str(_PACKAGE / x) for x in ("_numerics", "_runtime", "_tracing/callback.py"))
 # Library code whose rules pass the work on to a function that they were given.
 _WRAPPERS_OF_RULES = ("custom_derivatives.py", "solves.py", "pickling.py", "replay.py")
 
@@ -40,13 +40,19 @@ class Step(NamedTuple):
     owner: Any
 
     @property
+    def operation(self) -> Any:
+        """The object behind a step that JAX expands only when it compiles, or else None."""
+        return self.equation.params.get("_prim")
+
+    @property
     def name(self) -> str:
-        return self.equation.primitive.name
+        operation = self.operation
+        return self.equation.primitive.name if operation is None else type(operation).__name__
 
     @property
     def params(self) -> dict[str, Any]:
         """Less any sharding of the result, which holds only on the mesh it was traced under."""
-        params = self.equation.params
+        params = (self.operation or self.equation).params
         return params | {name: None for name in ("sharding", "out_sharding") if params.get(name)}
 
     @property
@@ -81,41 +87,57 @@ class Step(NamedTuple):
     @property
     def programs(self) -> list[Any]:
         """The programs among the parameters: what a call runs, the branches, the body of a loop."""
+        if (operation := self.operation) is not None and self.name not in _PLAIN_CALLS:
+            return [operation.traced.jaxpr if self.has_written_rule else _expanded(operation)]
         groups = (x if isinstance(x, tuple) else (x,) for x in self.params.values())
         return [x for group in groups for x in group if is_program(x)]
 
     @property
-    def callee(self) -> Any:
-        """The program that this step merely calls on its operands, or None."""
-        return self.programs[0] if self.name in _CALLS else None
+    def is_sealed(self) -> bool:
+        """Whether values pass through references inside it, where no reader can follow them."""
+        return any(map(uses_references, self.programs))
 
     @property
-    def expanded(self) -> Any:
-        """The callee, or the program of an operation that JAX expands only when it compiles."""
-        if self.name != "call_hi_primitive":
-            return self.callee
-        return jax.jit(self.evaluate).trace(*self.inputs).lojax.jaxpr  # type: ignore[attr-defined]
+    def callee(self) -> Any:
+        """The program that this step merely calls on its operands, or None."""
+        is_call = self.name in _PLAIN_CALLS or self.has_rule
+        return self.programs[0] if is_call and not self.is_sealed else None
 
     @property
     def function(self) -> str | None:
-        """The name of the callee, if JAX or jaxsim wrote it. A user's may have any name."""
-        if self.callee is None:
+        """The name of the callee, if JAX or jaxsim wrote it.
+
+        A function keeps its name under ``vmap`` and ``grad``. To rely on it, see ``recognise``.
+        """
+        if (callee := self.callee) is None:
             return None
-        origin = _open(self.callee).debug_info
+        origin = _open(callee).debug_info
         return origin.func_name if is_library(origin.func_filename) else None
 
     @property
     def has_rule(self) -> bool:
         """Whether the derivative is given by a function, and not by that of the callee."""
-        return self.name in ("custom_jvp_call", "custom_vjp_call")
+        is_expanded = self.operation is not None and self.name not in _PLAIN_CALLS
+        return is_expanded or self.has_written_rule
+
+    @property
+    def has_reverse_rule(self) -> bool:
+        return self.name in _REVERSE_RULES
+
+    @property
+    def has_written_rule(self) -> bool:
+        """Whether that function came by ``custom_jvp`` or ``custom_vjp``."""
+        return self.name in _FORWARD_RULES or self.has_reverse_rule
 
     @property
     def has_library_rule(self) -> bool:
         """Whether JAX or jaxsim wrote both callee and rule, so that the first fixes the second."""
-        rule = self.params.get("jvp_jaxpr_fun") or self.params["bwd"]
-        callee, file = (str(x.debug_info.func_filename) for x in (_open(self.callee), rule))
-        if callee.startswith(_OUR_CORE):
-            return True
+        callee = str(_open(self.programs[0]).debug_info.func_filename)
+        if callee.startswith(_PRIVATE) or self.operation is not None:
+            return callee.startswith(_PRIVATE)
+        file = str(
+            (self.params.get("jvp_jaxpr_fun") or self.params["bwd"]).debug_info.func_filename
+        )
         return is_library(file) and file == callee and not file.endswith(_WRAPPERS_OF_RULES)
 
     def trace_rule(self, moves: Sequence[bool] | None = None) -> Any:
@@ -123,7 +145,9 @@ class Step(NamedTuple):
 
         In forward mode, ``moves`` can say which operands have a change. By default all floats do.
         """
-        n_fixed, is_forward = self.params.get("num_consts", 0), self.name != "custom_vjp_call"
+        n_fixed, is_forward = self.params.get("num_consts", 0), not self.has_reverse_rule
+        if self.operation is not None and self.has_written_rule:  # its constants come first
+            n_fixed = self.operation.in_tree.children()[0].num_leaves
         given = [i for i, x in enumerate(self.inputs) if (moves[i] if moves else floats([x]))]
         free = [i for i in given if i >= n_fixed]
 
@@ -150,6 +174,20 @@ class Step(NamedTuple):
             constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation]
         )
         return jax.core.eval_jaxpr(program, [], *operands)
+
+
+@functools.lru_cache(maxsize=256)
+def _expanded(operation: Any) -> Any:
+    def expand(*operands: Any) -> list[Any]:
+        return jax.tree.leaves(operation.expand(*jax.tree.unflatten(operation.in_tree, operands)))
+
+    return jax.make_jaxpr(expand)(*jax.tree.leaves(operation.in_avals))
+
+
+def uses_references(program: Any) -> bool:
+    """Whether a step of the program itself reads or writes a mutable array."""
+    atoms = (x for eqn in _open(program).eqns if eqn.effects for x in (*eqn.invars, *eqn.outvars))
+    return any(hasattr(x.aval, "inner_aval") for x in atoms)
 
 
 def is_library(file: Any) -> bool:
@@ -186,8 +224,12 @@ def interpret(
     inputs: Sequence[T],
     rule: Callable[[Step, list[T]], Sequence[T]],
     constant: Callable[[Any], T],
+    keeps: Callable[[Step, list[T]], Any] = lambda *_: False,
 ) -> list[T]:
-    """The outputs, where ``rule`` does each step and ``constant`` converts the program's own."""
+    """The outputs, where ``rule`` does each step and ``constant`` converts the program's own.
+
+    A call goes to ``rule`` only if ``keeps`` asks for it. Any other is opened.
+    """
     jaxpr = _open(program)
     known = dict(zip(jaxpr.constvars, map(constant, getattr(program, "consts", ())), strict=True))
     known.update(zip(jaxpr.invars, inputs, strict=True))
@@ -200,7 +242,12 @@ def interpret(
 
     for equation in jaxpr.eqns:
         step, operands = Step(equation, jaxpr), [read(atom) for atom in equation.invars]
-        outputs = operands if step.name in _CASTS else rule(step, operands)
+        if step.name in _CASTS:
+            outputs: Sequence[T] = operands
+        elif (callee := step.callee) is not None and not keeps(step, operands):
+            outputs = interpret(callee, operands, rule, constant, keeps)
+        else:
+            outputs = rule(step, operands)
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

@@ -25,7 +25,7 @@ def point_of(dist: Distribution) -> Any:
 def as_log_density(target: Any, point: Any, name: str = "target") -> Staged:
     """``target`` as a pytree that maps one point like ``point`` to a scalar log density."""
     staged = _stage_target(target, point, name)
-    if reads_atoms(staged.program.jaxpr, len(staged.constants)):
+    if reads_atoms(staged.program.jaxpr, len(jax.tree.leaves(point))):
         raise _no_density(name)
     return staged
 

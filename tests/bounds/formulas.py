@@ -75,12 +75,40 @@ BINARY = {
 }
 
 
-def random_formula(rng, depth):
-    """A function of ``xp`` and a vector of two, and its description."""
+def mapped(rng, step, count):
+    """A weighted sum of the step over a 2 x 2 table, along whose axes each operand may run."""
+    shifts, weights = np.float32(rng.normal(size=(2, 2, 2)))
+    axes = [[(0, None), (None, 0), (0, 0), (1, 0)][i] for i in rng.permutation(4)[:count]]
+    if any(all(own[level] is None for own in axes) for level in (0, 1)):
+        axes[0] = (1, 0)
+
+    def formula(xp, *operands):
+        arrays = [
+            x + (shifts[0] if None in own else shifts)
+            for x, own in zip(operands, axes, strict=True)
+        ]
+        function = lambda *x: step(xp, *x)  # noqa: E731
+        for level in (1, 0):
+            function = (jax.vmap if xp is JAX else _loop)(function, [own[level] for own in axes])
+        return (function(*arrays) * weights).sum()
+
+    return formula
+
+
+def _loop(function, axes):
+    def take(x, axis, i):
+        return x if axis is None else np.take(x, i, axis)
+
+    return lambda *x: np.array([function(*map(take, x, axes, [i] * len(x))) for i in (0, 1)])
+
+
+def random_formula(rng, depth, maps=False):
+    """A function of ``xp`` and a vector of two, and its description. It may use ``vmap``."""
     if depth == 0:
         i, scale, shift = rng.integers(2), np.float32(rng.normal()), np.float32(rng.normal())
         return (lambda xp, x: x[i] * scale + shift), f"x[{i}] * {scale} + {shift}"
     table, count = (UNARY, 1) if rng.random() < 0.6 else (BINARY, 2)
     name = rng.choice(list(table))
-    parts, names = zip(*(random_formula(rng, depth - 1) for _ in range(count)), strict=True)
-    return (lambda xp, x: table[name](xp, *(f(xp, x) for f in parts))), f"{name}{names}"
+    parts, names = zip(*(random_formula(rng, depth - 1, maps) for _ in range(count)), strict=True)
+    step = mapped(rng, table[name], count) if maps else table[name]
+    return (lambda xp, x: step(xp, *(f(xp, x) for f in parts))), f"{name}{names}"

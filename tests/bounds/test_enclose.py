@@ -7,7 +7,7 @@ from jax.scipy import stats as jax_stats
 from scipy import stats
 
 import jaxsim as js
-from tests.bounds.formulas import BINARY, JAX, NUMPY, UNARY, VALUES, random_formula
+from tests.bounds.formulas import BINARY, JAX, KNOTS, NUMPY, UNARY, VALUES, random_formula
 from tests.checks import assert_lowers_for_accelerators, assert_no_compilation
 
 LANDMARKS = [0, 1, -1, 2, -2, 0.5, np.pi, np.inf, -np.inf, 1e30, -1e30, 1e-30, 88.8, -87.5]
@@ -60,6 +60,12 @@ def assert_closes(bottom, top, values, widths):
     assert np.median(gaps) < 2e-3
 
 
+def assert_finite(bottom, top, values, widths):
+    """Only beside a pole, a jump or an overflow may a small box have an infinite bound."""
+    is_small = (widths < 1e-5).all(axis=1) & (abs(values) < 1e6).all(axis=0)
+    assert np.isfinite(top - bottom)[is_small].sum() >= 0.9 * is_small.sum()
+
+
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", UNARY | BINARY)
 @pytest.mark.lenient
@@ -75,7 +81,95 @@ def test_every_rule(name, dtype):
 @pytest.mark.lenient
 def test_random_formulas(seed, dtype):
     formula, name = random_formula(np.random.default_rng(seed), depth=3)
-    assert_encloses(formula, dtype, seed, name)
+    assert_finite(*assert_encloses(formula, dtype, seed, name))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))]
+)
+@pytest.mark.lenient
+def test_random_formulas_under_vmap(seed):
+    formula, name = random_formula(np.random.default_rng(seed), depth=2, maps=True)
+    assert_finite(*assert_encloses(formula, np.float32, seed, name))
+
+
+GRID = np.float32([[0, 9], [0.5, -2]])
+BY_NAME = {
+    "logaddexp": jnp.logaddexp,
+    "hypot": jnp.hypot,
+    "betaln": lambda a, b: special.betaln(abs(a) + 1, abs(b) + 1),
+    "ndtr": lambda a, b: special.ndtr(a) * b,
+    "interp": lambda a, b: jnp.interp(a, KNOTS[:2] + 3, b * jnp.ones(2)),
+    "searchsorted": lambda a, b: 1.0 * jnp.searchsorted(b * jnp.ones(2), a),
+    "js.Gamma": lambda a, b: js.Gamma(abs(a) + 1, 2.0).log_prob(abs(b) + 1),
+}
+MAPPED = {
+    "an outer table": lambda f, x: jax.vmap(lambda a: f(a, GRID[0]))(x),
+    "crossed axes": lambda f, x: jax.vmap(f, (0, 1))(GRID + x, GRID),
+    "columns": lambda f, x: jax.vmap(f, 1, 1)(GRID + x, GRID),
+    "nested": lambda f, x: jax.vmap(jax.vmap(f, (None, 0)), (0, None))(x, GRID[1]),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("way", MAPPED)
+@pytest.mark.parametrize(
+    "name",
+    [
+        x if x in ("logaddexp", "hypot") else pytest.param(x, marks=pytest.mark.slow)
+        for x in BY_NAME
+    ],
+)
+@pytest.mark.lenient
+def test_a_rule_chosen_by_name_under_vmap(name, way):
+    def formula(_, x):
+        return (MAPPED[way](BY_NAME[name], x) * np.float32([[1, 2], [-3, 5]])).sum()
+
+    found = assert_encloses(formula, np.float32, name=name, has_twin=False)
+    assert_closes(*found)
+    assert_finite(*found)
+
+
+@pytest.mark.parametrize("f", [special.ndtr, special.logit, jnp.log2, jax.nn.softplus])
+def test_a_derivative_is_not_taken_for_the_function_whose_name_it_keeps(f):
+    slope = jax.jit(jax.grad(f))
+    bottom, top = js.enclose(slope, 0.25, 0.2501)
+    assert bottom <= slope(0.25) <= top
+
+
+def through_a_reference(x):
+    cell = jax.new_ref(0.0)
+    cell[...] += x
+    return cell[...]
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, jax.jit, lambda f: lambda x: jax.lax.map(f, x[None])[0]]
+)
+def test_a_step_with_an_effect(wrap):
+    bottom, top = js.enclose(wrap(through_a_reference), 1, 2)
+    assert bottom <= 1 and top >= 2
+
+
+def test_printing_costs_no_bound(capsys):
+    def noisy(x):
+        jax.debug.print("{}", 1.0)
+        return 2 * x
+
+    np.testing.assert_allclose(js.enclose(jax.jit(noisy), 1, 2), (2, 4), rtol=1e-5)
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "options", [{"precision": "BF16_BF16_F32"}, {"preferred_element_type": jnp.bfloat16}]
+)
+def test_a_parameter_that_changes_the_rounding(options):
+    def product(x):
+        return jnp.dot(jnp.full(8, x), jnp.ones(8), **options).astype(float)
+
+    bottom, top = js.enclose(product, 1.003, 1.0031)
+    assert bottom <= product(1.003) <= top
 
 
 @jax.custom_vjp

@@ -12,14 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+# Both by the name of the careful function.
 TEXTBOOK: dict[str, Callable[..., Array]] = {}
+CAREFUL: dict[str, Callable[..., Array]] = {}
 
 
 def textbook(formula: Callable[..., Any]) -> Callable[[Any], Any]:
     """Mark a function of arrays that broadcast as equal to ``formula``, but for rounding."""
 
     def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
-        TEXTBOOK[function.__name__] = formula
+        TEXTBOOK[function.__name__], CAREFUL[function.__name__] = formula, function
         call = jax.jit(function)  # as a call, it can be recognised
 
         @functools.wraps(function)

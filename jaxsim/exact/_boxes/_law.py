@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._bounds.evaluation import is_opaque
+from jaxsim._bounds.evaluation import steps_without_bounds
 from jaxsim._bounds.taylor import by_the_book
 from jaxsim._results.status import Result, SamplingError, Status
 from jaxsim._runtime.arguments import Shape, as_count, is_traced
@@ -191,10 +191,10 @@ def from_density_in_box(target: Any, support: Any, max_boxes: int | None) -> Box
     if layout.names is not None:
         log_density = combine(lambda f, x: f(layout.point(x)), (log_density,), vector)
     check_is_log(target, log_density, vector, (low, high))
-    if is_opaque(log_density):
+    if unknown := steps_without_bounds(log_density.program):
         raise ValueError(
-            "the target has a step that cannot be bounded, such as js.from_numpy, a callback, "
-            f"a sort or a while loop, so no envelope could be trusted; {OTHER_METHODS}"
+            f"the target has a step that cannot be bounded ({unknown}), so no envelope could be "
+            f"trusted; {OTHER_METHODS}"
         )
     if max_boxes is None:
         max_boxes = default_capacity(log_density)
