@@ -4,8 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests of one file share compiled code, so a file stays with one worker.
 PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
+PROGRAMS := --dist worksteal tests/tracing tests/bounds
 
-.PHONY: demo test test-slow manual lint bench docs
+.PHONY: demo test test-slow test-programs manual lint bench docs
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/quickstart.py
@@ -15,6 +16,11 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest $(PARALLEL) -m slow $(ARGS)
+
+# What reads programs must also understand the forms that the next JAX will give them.
+test-programs: $(VENV)/.test
+	$(BIN)/python -m pytest $(PARALLEL) $(PROGRAMS) $(ARGS)
+	JAX_CUSTOM_JVP3=1 JAX_REMAT3=1 $(BIN)/python -m pytest $(PARALLEL) $(PROGRAMS) $(ARGS)
 
 manual: $(VENV)/.test
 	$(BIN)/python -m pytest $(PARALLEL) --dist worksteal -m manual jaxsim tests $(ARGS)

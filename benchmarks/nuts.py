@@ -19,9 +19,9 @@ from scipy import stats
 
 import jaxsim as js
 from benchmarks.harness import in_new_process, short
-from jaxsim._spaces.constraints import as_support
+from jaxsim._spaces.layout import shapes_of
 from jaxsim._spaces.space import Space
-from jaxsim._tracing.staging import shapes_of
+from jaxsim._spaces.support import as_support
 from tests.mcmc import posteriors
 
 CHAINS, LENGTHS = 4, (1000, 10_000)

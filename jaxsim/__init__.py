@@ -2,8 +2,9 @@
 
 from jaxsim import _pickles, diagnostics, mcmc, plot, random
 from jaxsim._bounds.enclosure import enclose
+from jaxsim._results.caveats import SamplingWarning
 from jaxsim._results.estimate import Estimate
-from jaxsim._results.status import SamplingError, SamplingWarning, Status
+from jaxsim._results.status import SamplingError, Status
 from jaxsim._tracing.callback import from_numpy
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
@@ -26,12 +27,13 @@ from jaxsim.distributions._urns import BetaBinomial, DiscreteUniform, Hypergeome
 from jaxsim.distributions._von_mises import VonMises
 from jaxsim.distributions._wishart import InverseWishart, Wishart
 from jaxsim.estimate._expectation import expectation
-from jaxsim.estimate._importance import Resampled, importance, posterior, sir
+from jaxsim.estimate._importance import Resampled, importance, sir
 from jaxsim.estimate._replicate import Replication, replicate
 from jaxsim.estimate._resample import resample
 from jaxsim.estimate._weighted import WeightedSamples
+from jaxsim.exact._boxes._law import BoxLaw
 from jaxsim.exact._inversion._cdf import from_cdf
-from jaxsim.exact._inversion._density import from_density
+from jaxsim.exact._inversion._density import DensityLaw, from_density
 from jaxsim.exact._inversion._pmf import from_pmf
 from jaxsim.exact._inversion._quantile import from_quantile
 from jaxsim.exact._rejection._accept import RejectionSamples
@@ -46,6 +48,7 @@ from jaxsim.particles._rare import RareEvent, rare_event
 from jaxsim.particles._smc import Tempered, smc
 from jaxsim.random._box_muller import box_muller
 from jaxsim.random._lcg import LCG
+from jaxsim.targets._posterior import posterior
 from jaxsim.tuning._tune import Tuned, tune
 
 _pickles.register()
@@ -57,9 +60,11 @@ __all__ = [
     "BetaBinomial",
     "Binomial",
     "Bound",
+    "BoxLaw",
     "Categorical",
     "Cauchy",
     "Chi2",
+    "DensityLaw",
     "Dirichlet",
     "DiscreteUniform",
     "Distribution",

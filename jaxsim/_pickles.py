@@ -7,8 +7,10 @@ import types
 from typing import Any
 
 from jaxsim._numerics.covariance import Factored
+from jaxsim._results.caveats import SamplingWarning
 from jaxsim._results.estimate import Estimate, _Derived
-from jaxsim._results.status import Fault, Result, SamplingError, SamplingWarning, Status
+from jaxsim._results.result import Result
+from jaxsim._results.status import Fault, SamplingError, Status
 from jaxsim.mcmc._kernel import Counts, PathStats
 from jaxsim.particles._bridge import History, Population
 from jaxsim.targets._coverage import Missed

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsim._bounds.interpreter import Interpreter, bound
 from jaxsim._runtime.host import namespace
-from jaxsim._tracing.evaluation import map_in_batches, through_one_program
+from jaxsim._tracing.evaluation import map_numbers, through_one_program
 from jaxsim._tracing.staging import Program, Staged
 
 CALLBACK = "pure_callback"
@@ -49,7 +49,7 @@ def _bounds(function: Staged, low: Array, high: Array, unit: Array, is_whole: bo
         # As one number, the two are computed by one kernel.
         return lax.complex(*(jnp.asarray(x, low.dtype) for x in (top, error)))
 
-    both = lax.optimization_barrier(map_in_batches(one, function, low, high, unit))
+    both = lax.optimization_barrier(map_numbers(one, function, low, high, unit))
     return Bounds(both.real, both.imag)
 
 

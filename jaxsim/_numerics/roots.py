@@ -1,15 +1,19 @@
-"""A root finder that cannot fail to end: Newton's method inside a bracket of floats.
+"""Root finders that cannot fail to end: bisection, and Newton's method inside a bracket.
 
 The bracket is held as ranks, which number the candidates in order. Halving it then closes it in as
 many rounds as a float has bits, however wide it is, even from 0 to infinity.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxsim._runtime.settings import under_our_settings
 
 # Rounds in which estimates are followed. After them every round halves the bracket.
 _GUIDED_ROUNDS = 24
@@ -127,3 +131,45 @@ def rough_deviate(log_p: Array, upper: Array) -> Array:
     t = jnp.sqrt(-log_p) * 2**0.5
     size = t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t))
     return jnp.where(upper, size, -size)
+
+
+def slope(function: Callable[[Array], Array], x: Array) -> Array:
+    """The derivative of an elementwise function."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+Residual = Callable[[Any, Array], Array]
+
+
+def least_root(residual: Residual, arguments: Any, low: Array, high: Array) -> Array:
+    """The least float in (low, high] with ``residual(arguments, x) >= 0``, or else ``high``.
+
+    The residual works elementwise on arrays shaped like ``low``. Halving the set of floats is
+    slower than Newton's method, but exact at jumps and level stretches, and monotone under noise.
+    """
+    return _least_root(arguments, *lax.stop_gradient((low, high)), residual=residual)
+
+
+@eqx.filter_custom_jvp
+def _least_root(arguments: Any, low: Array, high: Array, *, residual: Residual) -> Array:
+    grid = _Grid(low.dtype, whole=False)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, above = bracket
+        middle = (below >> 1) + (above >> 1) + ((below | above) & 1)
+        reaches = residual(arguments, grid.value(middle)) >= 0
+        return jnp.where(reaches, below, middle), jnp.where(reaches, middle, above)
+
+    bracket = grid.rank(low), grid.rank(high)
+    return grid.value(lax.fori_loop(0, 8 * low.dtype.itemsize, halve, bracket)[1])
+
+
+@_least_root.def_jvp
+@under_our_settings
+def _least_root_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...], *, residual: Residual
+) -> tuple[Array, Array]:
+    arguments, x = primals[0], _least_root(*primals, residual=residual)
+    _, change = eqx.filter_jvp(lambda arguments: residual(arguments, x), (arguments,), tangents[:1])
+    rise = slope(lambda x: residual(arguments, x), x)
+    return x, jnp.zeros_like(x) if change is None else -change / rise

@@ -3,8 +3,8 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,9 @@ from jax import Array
 from jaxsim._numerics.delta import delta_method, require_elementwise
 from jaxsim._numerics.floats import ratio
 from jaxsim._numerics.special.normal import normal_isf
-from jaxsim._results.status import Result, Status, warn
+from jaxsim._results.caveats import Caveat, report
+from jaxsim._results.result import Result, with_fields
+from jaxsim._results.status import Status
 from jaxsim._runtime.arguments import Domain, as_parameter, common_float, default_float, is_traced
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.settings import under_our_settings
@@ -78,6 +80,12 @@ class Estimate(Result):
             require_elementwise(f, leaf)
         return _derive(f, self)
 
+    @under_our_settings
+    def _from_run(self, told: Iterable[Caveat], *own: Caveat) -> Self:
+        """Checked, and carrying the caveats of the run that it comes from, which were ``told``."""
+        self._carrying(*own).check()
+        return self._carrying(*own, *told)
+
     # With this, NumPy leaves ``array * estimate`` to the methods below.
     __array_ufunc__: ClassVar[None] = None
     __add__, __radd__ = _operators(operator.add)
@@ -113,11 +121,33 @@ class _Derived(Estimate):
     _sources: tuple[Estimate, ...] = eqx.field(kw_only=True)
     _is_bent: Array = eqx.field(kw_only=True)
 
-    def _doubts(self) -> list[str]:
-        own = [_BENT] if np.any(self._is_bent) else []
-        return own + [doubt for source in self._sources for doubt in source._doubts()]
+    def _find_caveats(self) -> list[Caveat]:
+        inherited = (caveat for source in self._sources for caveat in source._all_caveats())
+        return [Caveat.of(_BENT, self._is_bent), *inherited]
 
-    __repr__ = Estimate.__repr__
+
+class WithNormalizer(Result):
+    """A result whose ``log_normalizer`` has its caveats too, as that may leave ``jit`` alone."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def log_normalizer(self) -> Estimate: ...
+
+    def _measure(self) -> list[Caveat]:
+        """The caveats that the fields show."""
+        raise NotImplementedError
+
+    def _find_caveats(self) -> list[Caveat]:
+        return list(self.log_normalizer._caveats[len(self._caveats) :]) or self._measure()
+
+    def _carrying(self, *caveats: Caveat) -> Self:
+        result = super()._carrying(*caveats)
+        with np.errstate(all="ignore"):
+            carried = *result._caveats, *self._measure()
+        return with_fields(
+            result, log_normalizer=with_fields(self.log_normalizer, _caveats=carried)
+        )
 
 
 @under_our_settings
@@ -145,8 +175,7 @@ def _derive(f: Callable[..., Any], *operands: Any) -> Estimate:
     ]
     values, errors, bends = zip(*results, strict=True)
     is_bent = jnp.array(bends).any()
-    if not is_traced(is_bent) and is_bent:
-        warn(_BENT)
+    report([Caveat.of(_BENT, is_bent)])
     degrees = [x._degrees_of_freedom for x in estimates if x._degrees_of_freedom]
     return _Derived(
         structure.unflatten(values),

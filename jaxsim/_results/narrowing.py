@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsim._results.status import warn
+from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import as_numbers, common_float, fits_default_int, is_traced
 from jaxsim._runtime.host import is_on_host
 
@@ -41,8 +41,7 @@ def _check_are_logs(name: str, array: np.ndarray, axis: int) -> None:
     if is_telling and (abs(array.sum(axis=axis, dtype=float) - 1) < 1e-5).all():
         warn(
             f"{name} are not negative and sum to 1, as probabilities do, but they are read as "
-            "logs; pass jnp.log of them, or if they are logs already, subtract 1 from them to "
-            "quiet this warning"
+            "logs; pass jnp.log of them, or if they are logs already, jax.nn.log_softmax of them"
         )
 
 

@@ -1,11 +1,9 @@
 """How a failure travels: raised when values are concrete, carried in the result when traced."""
 
-import inspect
-import warnings
+import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim._results.caveats import first_message
 from jaxsim._runtime.arguments import is_traced
 from jaxsim._runtime.host import namespace
-from jaxsim._runtime.settings import under_our_settings
 
 
 class SamplingError(RuntimeError):
@@ -30,29 +28,9 @@ class SamplingError(RuntimeError):
     """
 
 
-class SamplingWarning(UserWarning):
-    """A result is usable but doubtful, as with heavy weights or unmixed chains.
-
-    Beside the doubts of each method, it is given where:
-
-    - floats are over 0.5 apart at a log density, or at a term that cancels in it;
-    - float64 input to ``WeightedSamples``, ``Categorical``, ``from_cdf``, ``MarkovChain`` or a
-      binomial loses what matters in float32. Log weights are shifted first, so an offset costs them
-      nothing. Data that a target closes over are narrowed by JAX, unchecked;
-    - over 0.1 % of the draws from a proposal or a prior that count are the last float of a support;
-    - tracing a function advances a generator of NumPy or Python;
-    - a fixed index is out of range, or all n x n results of a broadcast are summed;
-    - a term of ``js.posterior`` is a product of powers and exponentials, or a target on a bounded
-      range is never negative and falls to 0 at both ends, as a density would;
-    - logits or log weights are not negative and sum to 1;
-    - draws for ``js.diagnostics`` have under 50 columns, and 100 times as many rows.
-
-    A check of values needs them to be concrete.
-
-    >>> import warnings
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", js.SamplingWarning)  # stop at any doubt
-    """
+_NAMES = {"ok"}
+# The names that methods have for a NaN target. Each also compares equal to "nan_target".
+_NAN_TARGET = ("nan_at_start", "nan_density", "nan_score", "nan_weight")
 
 
 @dataclass(frozen=True)
@@ -63,9 +41,15 @@ class Fault:
     message: str
     error: type[Exception] = SamplingError
 
+    def __post_init__(self) -> None:
+        _NAMES.add(self.name)
+
 
 class Status(eqx.Module):
     """Why a result failed, if it did. It compares with the name of a fault, under ``jit`` too.
+
+    A name that no fault has raises ``ValueError``. Whatever a method calls a NaN target, its status
+    also equals ``"nan_target"``.
 
     >>> result = jax.jit(lambda: js.find_bound(js.Cauchy(), js.Normal()))()
     >>> result.status
@@ -123,15 +107,8 @@ class Status(eqx.Module):
         code = np.asarray(self.code)
         if not code.any():
             return None
-        where = tuple(int(i) for i in np.argwhere(code)[0])
-        fault = self.faults[code[where] - 1]
-        figures = {name: np.asarray(x) for name, x in self.figures.items()}
-        message = fault.message.format_map(
-            {name: x[where[: x.ndim]] for name, x in figures.items()}
-        )
-        if where:
-            message += f" (element {list(where)}; {np.count_nonzero(code)} of {code.size} failed)"
-        return fault.error(message)
+        fault = self.faults[code[code != 0][0] - 1]
+        return fault.error(first_message(fault.message, code, self.figures, "failed"))
 
     def raise_if_failed(self) -> None:
         """Raise the error of the fault, if there is one. A traced status cannot raise."""
@@ -140,7 +117,11 @@ class Status(eqx.Module):
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, str):
-            return jnp.array([name == other for name in self._names])[self.code]
+            if other not in (known := _NAMES.union(self._names)):
+                near = difflib.get_close_matches(other, known) or dict.fromkeys(self._names)
+                raise ValueError(f"no status is called {other!r}; try {', '.join(map(repr, near))}")
+            names = (other, *_NAN_TARGET) if other == "nan_target" else (other,)
+            return jnp.array([name in names for name in self._names])[self.code]
         return self.code == (other.code if isinstance(other, Status) else other)
 
     def __ne__(self, other: object) -> Any:
@@ -155,49 +136,3 @@ class Status(eqx.Module):
     def __repr__(self) -> str:
         is_concrete = isinstance(self.code, Array | np.ndarray) and not is_traced(self)
         return str(self.name) if is_concrete else f"Status({self.code})"
-
-
-class Result(eqx.Module):
-    """Base of everything that can fail. A public function ends with ``return result.check()``."""
-
-    if TYPE_CHECKING:  # which would take the abstract variable for the first field
-
-        @property
-        def status(self) -> Status: ...
-
-    else:
-        status: eqx.AbstractVar[Status]
-
-    @property
-    def ok(self) -> Array:
-        """True where the result can be used."""
-        return self.status.ok
-
-    @under_our_settings
-    def check(self) -> Self:
-        """Raise if the run failed, warn if it is doubtful, and return the result.
-
-        Under tracing this does nothing; call it on what ``jit`` or ``vmap`` returns.
-        """
-        self.status.raise_if_failed()
-        if not is_traced(self):
-            for doubt in self._doubts():
-                warn(doubt)
-        return self
-
-    def _doubts(self) -> list[str]:
-        """Warnings to give. The fields are concrete here, and may have ``vmap`` axes."""
-        return []
-
-
-def warn(message: str) -> None:
-    """Give a ``SamplingWarning`` that points at the caller's line, not at ours."""
-    warnings.warn(message, SamplingWarning, stacklevel=_depth_of_caller())
-
-
-def _depth_of_caller() -> int:
-    libraries = tuple(str(Path(file).parent) for file in (Path(__file__).parent, eqx.__file__))
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(libraries):
-        frame, depth = frame.f_back, depth + 1
-    return depth

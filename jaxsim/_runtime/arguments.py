@@ -222,14 +222,17 @@ def check_option(name: str, value: Any, options: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
 
 
-def as_interval(name: str, interval: Any, dtype: DTypeLike) -> tuple[Any, Any]:
-    """A pair (low, high) with low < high; either end may be infinite."""
+def as_interval(
+    name: str, interval: Any, dtype: DTypeLike, may_be_point: bool = False
+) -> tuple[Any, Any]:
+    """A pair (low, high) in order; either end may be infinite."""
     if not hasattr(interval, "__len__") or len(interval) != 2:
         raise TypeError(f"{name} must be a pair (low, high), got {interval!r}")
     low, high = (as_parameter(name, end, BOUND, dtype) for end in interval)
     broadcast_shapes(name, low=low.shape, high=high.shape)
     if not is_traced((low, high)):
-        require(low < high, f"{name} must have low < high, got ({low}, {high})")
+        is_ordered = low <= high if may_be_point else low < high
+        require(is_ordered, f"{name} must have low < high, got ({low}, {high})")
     return low, high
 
 

@@ -101,3 +101,20 @@ def when(is_needed: Any, compute: Callable[[Any], T], operand: Any, otherwise: T
         return ~flag, compute(tied)
 
     return while_loop(namespace(is_needed), lambda x: x[0], step, (is_needed, otherwise))[1]
+
+
+def primal(tree: T) -> T:
+    """The values without their derivatives. Under ``grad`` alone they are then concrete."""
+
+    def value(x: Any) -> Any:
+        while isinstance(x, jax.core.Tracer) and hasattr(x, "primal"):
+            x = x.primal
+        return x
+
+    return jax.tree.map(value, tree) if is_traced(tree) else tree
+
+
+def readable(tree: T) -> T:
+    """For a check: in NumPy if this process can read it all, and otherwise with no derivative."""
+    tree = primal(tree)
+    return on_host(tree) if all(map(is_on_host, jax.tree.leaves(tree))) else frozen(tree)

@@ -95,15 +95,3 @@ def _length_holding(count: Array, flags: Array) -> Array:
     groups, passed = is_passed.sum(dtype=np.int32), (sizes * is_passed).sum(dtype=np.int32)
     within = lax.population_count(masks[groups] << lane_indices((GROUP,))).astype(np.int32)
     return groups * GROUP + (within < count - passed).sum(dtype=np.int32) + 1
-
-
-def map_in_blocks(function: Callable[[Any], Any], rows: Any, most: int) -> Any:
-    """``vmap`` over at most ``most`` rows at a time. ``lax.map`` compiles the function twice."""
-    count = len(jax.tree.leaves(rows)[0])
-    if count <= most:
-        return jax.vmap(function)(rows)
-    blocks = -(-count // most)
-    size = -(-count // blocks)
-    index = jnp.minimum(lane_indices((blocks, size)), count - 1)
-    results = lax.map(lambda i: jax.vmap(function)(jax.tree.map(lambda x: x[i], rows)), index)
-    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], results)

@@ -1,10 +1,49 @@
-"""The progress bar of long eager calls."""
+"""A long eager call, run in slices that are short enough to watch and to interrupt."""
 
+import math
 import sys
-from typing import Any
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-# How long one call should take while a progress bar, or Ctrl-C, waits for it.
-SECONDS_PER_CALL = 0.25
+import numpy as np
+
+T = TypeVar("T")
+
+# How long one slice should take while a progress bar, or Ctrl-C, waits for it.
+_SECONDS = 0.25
+
+
+def check_progress(progress: Any) -> None:
+    if progress is not None and progress not in (True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}")
+
+
+def run_in_slices(
+    advance: Callable[[T, Any], tuple[T, Any, Any]],
+    state: T,
+    span: tuple[int, int],
+    bar: Any,
+    *,
+    scale: int = 1,
+    at_once: bool = False,
+) -> T:
+    """Call ``advance(state, until) -> (state, reached, goes_on)`` to the end of the span.
+
+    A step counts ``scale`` on the bar. Several processes must go ``at_once``, since their clocks
+    would not agree where to cut.
+    """
+    (now, stop), goes_on = span, True
+    steps = stop - now if at_once else 1
+    with bar:
+        while goes_on and now < stop:
+            clock = time.perf_counter()
+            state, reached, goes_on = advance(state, np.int32(min(now + steps, stop)))
+            taken = int(reached) - now
+            bar.update(min(taken * scale, (bar.total or math.inf) - bar.n))
+            speed_up = _SECONDS / (time.perf_counter() - clock)
+            now, steps = now + taken, math.ceil(taken * min(speed_up, 1000))
+    return state
 
 
 def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:

@@ -2,7 +2,6 @@
 
 import abc
 import math
-from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,20 +13,23 @@ from jax import Array
 from jaxsim._numerics.floats import inner_ends, nudge
 from jaxsim._runtime.arguments import (
     Shape,
-    as_interval,
-    check_option,
     common_float,
     default_float,
     is_float,
     is_traced,
     require,
 )
-from jaxsim._runtime.host import frozen
+from jaxsim._runtime.host import frozen, namespace
 from jaxsim._spaces.layout import fit_to
 
 
 class Constraint(eqx.Module):
     """A set of arrays. Leading axes are a batch."""
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        """The least and greatest value of each entry."""
+        return -math.inf, math.inf
 
     @abc.abstractmethod
     def fit(self, leaf: Any) -> Self:
@@ -53,22 +55,40 @@ class Constraint(eqx.Module):
 
 
 class Range(Constraint):
-    """An open interval, mapped to the line by a log, or by a logit if both ends are finite."""
+    """An open interval, mapped to the line by a log, or by a logit if both ends are finite.
+
+    Where it ``wraps``, it is the whole line wound round the circle from -pi to pi.
+    """
 
     low: Any
     high: Any
+    wraps: Any  # 1 or 0 for each entry; None if no entry does
     inner: Any = eqx.field(repr=False)  # the floats next to them, once the dtype is known
     # Whether each end is finite, where that is known and is the same for all coordinates.
     finite: tuple[bool | None, ...] = eqx.field(static=True, repr=False)
     may_span_zero: bool = eqx.field(static=True, repr=False)
 
-    def __init__(self, low: Any, high: Any) -> None:
-        self.low, self.high, self.inner = low, high, None
+    def __init__(self, low: Any, high: Any, wraps: Any = None) -> None:
+        self.low, self.high, self.wraps, self.inner = low, high, wraps, None
         self.finite = tuple(map(_is_finite_throughout, (low, high)))
         spans_zero = is_traced((low, high)) or bool(np.any((low < 0) & (high > 0)))
         self.may_span_zero = spans_zero and self.finite != (False, False)
 
+    @classmethod
+    def circle(cls) -> "Range":
+        return cls(*np.array([-math.inf, math.inf, 1], default_float()))
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        if self.wraps is None:
+            return self.low, self.high
+        xp, pairs = namespace(self.low, self.wraps), ((-1, self.low), (1, self.high))
+        low, high = (xp.where(self.wraps > 0, sign * math.pi, end) for sign, end in pairs)
+        return low, high
+
     def fit(self, leaf: Any) -> "Range":
+        if self.wraps is not None:
+            _require_floats("circular", leaf, True, "")
         fitted = jax.tree.map(lambda x: fit_to("support", x, leaf).astype(common_float(leaf)), self)
         inner = inner_ends(*frozen((fitted.low, fitted.high)))
         return eqx.tree_at(lambda x: x.inner, fitted, inner, is_leaf=lambda x: x is None)
@@ -82,7 +102,7 @@ class Range(Constraint):
     def is_last(self, x: Array) -> Array:
         return (x <= self.inner[0]) | (x >= self.inner[1])
 
-    def _ends(self) -> tuple[Any, Any, Array, Array]:
+    def _finite_ends(self) -> tuple[Any, Any, Array, Array]:
         """Which ends are finite, and the ends with a harmless stand-in for an infinite one."""
         ends = zip((self.low, self.high), self.finite, strict=True)
         has_low, has_high = (jnp.isfinite(end) if known is None else known for end, known in ends)
@@ -106,6 +126,10 @@ class Range(Constraint):
         return jnp.where(is_near, jnp.log1p(a * x) - jnp.log1p(-b * x), u)
 
     def from_line(self, u: Array) -> tuple[Array, Array]:
+        x, log_slope = self._unwrapped(u)
+        return wrap_where(self.wraps, x), log_slope
+
+    def _unwrapped(self, u: Array) -> tuple[Array, Array]:
         """Near 0 the point is measured from 0, so that a distant bound costs it no digits."""
         if not self.may_span_zero:
             return self._from_log_odds(u)
@@ -116,13 +140,13 @@ class Range(Constraint):
         return jnp.where(is_near, jnp.expm1(u) / (a + b * jnp.exp(u)), x), log_slope
 
     def _log_odds(self, x: Array) -> Array:
-        has_low, has_high, low, high = self._ends()
+        has_low, has_high, low, high = self._finite_ends()
         ratio = jnp.log(_where(has_low, x - low, 1.0)) - jnp.log(_where(has_high, high - x, 1.0))
         return _where(has_low | has_high, ratio, x)
 
     def _from_log_odds(self, u: Array) -> tuple[Array, Array]:
         """The point, and the log of the derivative."""
-        has_low, has_high, low, high = self._ends()
+        has_low, has_high, low, high = self._finite_ends()
         has_both, has_any = has_low & has_high, has_low | has_high
         # Measured from the nearer end, the point keeps its digits there.
         from_low = _where(has_both, u < 0, has_low)
@@ -133,6 +157,16 @@ class Range(Constraint):
         x = _where(has_any, _where(from_low, low + distance, high - distance), u)
         log_slope = exponent + _where(has_both, jnp.log(width) - 2 * jnp.log(total), 0.0)
         return nudge(x, *self.inner), jnp.where(jnp.isfinite(x), log_slope, -jnp.inf)
+
+
+def wrap(angle: Array) -> Array:
+    """The same angle from -pi to pi."""
+    turns = jnp.where(abs(angle) > math.pi, jnp.round(angle / math.tau), 0)
+    return nudge(angle - math.tau * turns, -math.pi, math.pi)
+
+
+def wrap_where(wraps: Any, x: Array) -> Array:
+    return x if wraps is None else jnp.where(wraps > 0, wrap(x), x)
 
 
 def _is_finite_throughout(end: Any) -> bool | None:
@@ -149,6 +183,10 @@ def _where(condition: Any, first: Any, second: Any) -> Any:
 
 class Simplex(Constraint):
     """Positive shares that sum to 1, by isometric log ratios (Egozcue and others 2003)."""
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
 
     def fit(self, leaf: Any) -> Self:
         _require_floats("simplex", leaf, leaf.ndim > 0 and leaf.shape[-1] > 1, "two or more shares")
@@ -239,35 +277,3 @@ class PositiveDefinite(Constraint):
 def _require_floats(name: str, leaf: Any, has_shape: bool, expected: str) -> None:
     require(has_shape, f"support {name!r} needs {expected}, but init has shape {leaf.shape} there")
     require(is_float(leaf), f"support {name!r} needs floats, but init has {leaf.dtype} there")
-
-
-_NAMED = {"simplex": Simplex, "ordered": Ordered, "positive_definite": PositiveDefinite}
-
-
-def as_support(support: Any) -> Any:
-    """``support`` with each name, and each pair (low, high), turned into a ``Constraint``."""
-    if support is None:
-        return None
-    if isinstance(support, str):
-        check_option("support", support, tuple(_NAMED))
-        return _NAMED[support]()  # type: ignore[abstract]
-    if isinstance(support, Mapping):
-        return {name: as_support(entry) for name, entry in support.items()}
-    if isinstance(support, list | tuple):
-        if any(isinstance(entry, tuple | Mapping | str) for entry in support):
-            return [as_support(entry) for entry in support]
-        if len(support) == 2:
-            ends = zip(support, (-math.inf, math.inf), strict=True)
-            support = tuple(default if end is None else end for end, default in ends)
-    return Range(*as_interval("support", support, default_float()))
-
-
-def by_coordinate(support: Any, point: Any) -> Any:
-    """A list of bounds for the entries of one array, as the bounds of that array."""
-    if not isinstance(support, list) or getattr(point, "shape", None) != (len(support),):
-        return support
-    entries = [Range(-math.inf, math.inf) if entry is None else entry for entry in support]
-    is_plain = all(isinstance(entry, Range) for entry in entries)
-    require(is_plain, "a named support applies to a whole array; give that its own leaf of init")
-    module = jnp if is_traced(entries) else np
-    return Range(module.array([x.low for x in entries]), module.array([x.high for x in entries]))

@@ -1,5 +1,6 @@
 """Positions as flat vectors with no bounds, where a walk can move freely."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -8,44 +9,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._runtime.arguments import common_float, is_float
-from jaxsim._spaces.constraints import Constraint, by_coordinate
-from jaxsim._spaces.layout import per_leaf
+from jaxsim._runtime.arguments import common_float, is_float, is_traced
+from jaxsim._spaces.constraints import Range
+from jaxsim._spaces.layout import Layout, flatten, per_leaf, split_like
+from jaxsim._spaces.support import by_coordinate, has_angles, is_constraint
 
 
 class Space(eqx.Module):
     """The map between positions and coordinates. Integer leaves keep their values."""
 
     constraints: list[Any]
-    leaves: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
     def __init__(self, point: Any, support: Any, default: Any = None) -> None:
         """``default`` is the support of the leaves that ``support`` leaves out."""
-        leaves, self.structure = jax.tree.flatten(point)
-        self.leaves = tuple(leaves)
+        self.layout = Layout.of(point)
         given, defaults = (
-            per_leaf("support", by_coordinate(x, point), point, lambda x: isinstance(x, Constraint))
+            per_leaf("support", by_coordinate(x, point), point, is_constraint)
             for x in (support, default)
         )
-        chosen = [first or second for first, second in zip(given, defaults, strict=True)]
-        self.constraints = [x and x.fit(leaf) for x, leaf in zip(chosen, leaves, strict=True)]
+        chosen = map(_either, given, defaults)
+        self.constraints = [x and x.fit(y) for x, y in zip(chosen, self.layout.leaves, strict=True)]
 
     @property
-    def free_leaves(self) -> list[jax.ShapeDtypeStruct]:
-        """The shapes of each leaf's coordinates."""
-        return [
-            jax.ShapeDtypeStruct(ends.free_shape(leaf.shape), leaf.dtype) if ends else leaf
-            for ends, leaf in zip(self.constraints, self.leaves, strict=True)
-        ]
+    def free(self) -> Layout:
+        """That of the coordinates of each leaf."""
+        pairs = zip(self.constraints, self.layout.leaves, strict=True)
+        leaves = (x.update(shape=ends.free_shape(x.shape)) if ends else x for ends, x in pairs)
+        return Layout(self.layout.structure, tuple(leaves))
 
     @property
     def size(self) -> int:
-        return sum(leaf.size for leaf in self.free_leaves)
+        return self.free.size
 
     @property
     def dtype(self) -> np.dtype:
-        return common_float(self.leaves)
+        return common_float(self.layout.leaves)
+
+    @property
+    def wraps(self) -> Array | None:
+        """Which coordinates are angles, if any is."""
+        if not has_angles(self.constraints):
+            return None
+        pairs = zip(self.constraints, self.free.leaves, strict=True)
+        return flatten([c.wraps if has_angles(c) else np.zeros(x.shape) for c, x in pairs], bool, 0)
 
     def contains(self, position: Any) -> Array:
         pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
@@ -56,20 +63,18 @@ class Space(eqx.Module):
         touches = [ends.is_last(x).any() for ends, x in pairs if ends and is_float(x)]
         return jnp.array([False, *touches]).any()
 
-    def flatten(self, leaves: list[Any]) -> Array:
-        return jnp.concatenate([jnp.ravel(x).astype(self.dtype) for x in leaves])
-
     def coordinates(self, position: Any) -> Array:
         pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
-        return self.flatten([ends.to_line(x) if ends and is_float(x) else x for ends, x in pairs])
+        leaves = [ends.to_line(x) if ends and is_float(x) else x for ends, x in pairs]
+        return flatten(leaves, self.dtype, 0)
 
     def position(self, coordinates: Array) -> tuple[Any, Any]:
         """The position, and the log Jacobian of the map to it."""
-        parts, start = [], 0
+        parts, leaves = [], self.free.leaves
         log_jacobian: Any = 0.0
-        for ends, leaf in zip(self.constraints, self.free_leaves, strict=True):
-            x = coordinates[start : start + leaf.size].reshape(leaf.shape)
-            start += leaf.size
+        for ends, leaf, x in zip(
+            self.constraints, leaves, split_like(coordinates, leaves), strict=True
+        ):
             if not is_float(leaf):
                 # Past these limits the cast would wrap, or the coordinate would skip integers.
                 limit = 2.0 ** (jnp.finfo(x.dtype).nmant + 1)
@@ -80,11 +85,17 @@ class Space(eqx.Module):
                 x, log_slope = ends.from_line(x.astype(leaf.dtype))
                 log_jacobian += log_slope.sum()
             parts.append(x.astype(leaf.dtype))
-        return jax.tree.unflatten(self.structure, parts), log_jacobian
+        return jax.tree.unflatten(self.layout.structure, parts), log_jacobian
 
     def snap(self, step: Array) -> Array:
         """Round a step along the integer coordinates. Rounding keeps its law symmetric."""
-        if all(map(is_float, self.leaves)):
-            return step
-        is_whole = np.concatenate([np.full(x.size, not is_float(x)) for x in self.free_leaves])
-        return jnp.where(is_whole, jnp.round(step), step)
+        is_whole = self.free.is_whole
+        return jnp.where(is_whole, jnp.round(step), step) if is_whole.any() else step
+
+
+def _either(given: Any, default: Any) -> Any:
+    """The given support. A range that holds the whole circle leaves an angle as it is."""
+    if has_angles(default) and isinstance(given, Range) and not is_traced(given):
+        reach = np.minimum(-given.low, given.high).astype(np.float32)
+        return default if np.all(reach >= np.float32(math.pi)) else given
+    return given or default

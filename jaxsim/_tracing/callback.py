@@ -1,6 +1,5 @@
 """A function that JAX cannot trace, called back from compiled code."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,9 +13,15 @@ from jax import Array, lax
 from jaxsim._runtime.arguments import Shape, as_shape, common_float
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.fingerprint import Identity
+from jaxsim._tracing.gradients import refuse_gradient
 
 # How the math module says that a function has no value, before Python 3.14 and since.
 _DOMAIN_ERRORS = ("math domain error", "expected a")
+_NO_GRADIENT = (
+    "this needs the gradient of a function from js.from_numpy, which has none; write it with "
+    "jax.numpy, or use a method that needs no gradient, such as js.mcmc.slice_sampler, "
+    "js.mcmc.random_walk or js.importance"
+)
 
 
 @entry_point
@@ -97,20 +102,10 @@ class _OnHost:
         return array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _call(host: _OnHost, *leaves: Array) -> Array:
     # As bytes, since the callback's thread does not see a local ``enable_x64``.
-    words = [x[..., None].view(np.uint8) for x in leaves]
+    words = [x[..., None].view(np.uint8) for x in refuse_gradient(leaves, _NO_GRADIENT)]
     result = jax.ShapeDtypeStruct((*host.shape, host.dtype.itemsize), np.uint8)
     return lax.bitcast_convert_type(
         jax.pure_callback(host, result, *words, vmap_method="broadcast_all"), host.dtype
-    )
-
-
-@_call.defjvp
-def _refuse_gradient(*_: Any) -> Any:
-    raise TypeError(
-        "this needs the gradient of a function from js.from_numpy, which has none; write it with "
-        "jax.numpy, or use a method that needs no gradient, such as js.mcmc.slice_sampler, "
-        "js.mcmc.random_walk or js.importance"
     )

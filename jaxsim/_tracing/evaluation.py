@@ -10,27 +10,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsim._runtime.host import namespace, on_host
-from jaxsim._runtime.loop import map_in_blocks
-from jaxsim._tracing.staging import Staged
+from jaxsim._runtime.mapping import map_points
+from jaxsim._tracing.staging import Staged, width_of
 from jaxsim._tracing.switches import choice_code
 
-# Elements in the largest array that one batch of points may need.
-_WORKSPACE = 2**22
 
-
-def map_in_batches(function: Callable[..., Any], like: Staged, *arrays: Array) -> Any:
-    """Map over the elements of arrays, in batches if ``like`` holds much data for each."""
-    batch = max(1, _WORKSPACE // max(like.width, like.table_size // 4))
-    shape, size = arrays[0].shape, arrays[0].size
-    if batch >= size:
-        values = jax.vmap(function)(*(x.ravel() for x in arrays))
-    else:
-        parts = [jnp.pad(x.ravel(), (0, -size % batch), "edge").reshape(-1, batch) for x in arrays]
-        values = lax.map(jax.checkpoint(lambda part: jax.vmap(function)(*part)), parts)
-    return jax.tree.map(lambda leaf: leaf.ravel()[:size].reshape(shape), values)
+def map_numbers(function: Callable[..., Any], like: Staged, *arrays: Array) -> Any:
+    """Map over the elements of arrays, in blocks if ``like`` holds much data for each."""
+    width = max(like.width, like.table_size // 4)
+    values = map_points(lambda x: function(*x), [x.ravel() for x in arrays], 1, width)
+    return jax.tree.map(lambda x: x.reshape(arrays[0].shape), values)
 
 
 def through_one_program(compiled: Callable[..., Any], block: int, *arrays: Any) -> Any:
@@ -56,22 +48,18 @@ def evaluate(function: Staged, x: Any) -> Any:
 
 @jax.jit
 def _evaluate(function: Staged, x: Array) -> Array:
-    return map_in_batches(function, function, x)
+    return map_numbers(function, function, x)
 
 
 def at_points(functions: tuple[Any, ...], points: Any) -> Any:
-    """Each function at each of these points, which may be pytrees and have one leading axis.
-
-    The functions are pytrees. The first is ``Staged``, and sets the size of a batch.
-    """
+    """Each function at each of these points, which have one leading axis. Both may be pytrees."""
     values = _at_points(functions, points)
     return values if namespace(*jax.tree.leaves(points)) is jnp else on_host(values)
 
 
 @jax.jit
 def _at_points(functions: tuple[Any, ...], points: Any) -> Any:
-    most = max(1, _WORKSPACE // functions[0].width)
-    return map_in_blocks(lambda x: [function(x) for function in functions], points, most)
+    return map_points(lambda x: [f(x) for f in functions], points, 1, width_of(functions))
 
 
 def value_and_slope(function: Staged, x: Any) -> Any:
@@ -81,7 +69,7 @@ def value_and_slope(function: Staged, x: Any) -> Any:
 
 @jax.jit
 def _value_and_slope(function: Staged, x: Array) -> tuple[Array, Array]:
-    return map_in_batches(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),)), function, x)
+    return map_numbers(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),)), function, x)
 
 
 def choice_codes(function: Staged, x: Any) -> Any:
@@ -91,4 +79,4 @@ def choice_codes(function: Staged, x: Any) -> Any:
 
 @jax.jit
 def _codes(function: Staged, x: Array) -> Array:
-    return map_in_batches(functools.partial(choice_code, function), function, x)
+    return map_numbers(functools.partial(choice_code, function), function, x)

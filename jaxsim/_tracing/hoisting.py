@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim._tracing.replay import apply
-from jaxsim._tracing.staging import Staged, as_operand, largest_size
-from jaxsim._tracing.traversal import Step, interpret, signature, steps
+from jaxsim._tracing.staging import Staged, as_operand, width_of_step
+from jaxsim._tracing.traversal import Step, interpret, signature
 
 
 class _Needs(enum.IntEnum):
@@ -64,7 +64,7 @@ def _run(draw: Staged, key: Any, state: list[Any], exchange: Callable[[Any], Any
 
     def rule(step: Step, operands: list[_Value]) -> Sequence[_Value]:
         needs = max((x.needs for x in operands), default=_Needs.NOTHING)
-        if step.has_effects or (needs == _Needs.KEY and _width(step) > most):
+        if step.has_effects or (needs == _Needs.KEY and width_of_step(step) > most):
             needs = _Needs.STATE
         arrays = [late(x) if needs == _Needs.STATE else x.array for x in operands]
         if needs not in at_hand:
@@ -80,8 +80,3 @@ def _run(draw: Staged, key: Any, state: list[Any], exchange: Callable[[Any], Any
         for needs, x, aval in itertools.zip_longest(kinds, given, types)
     ]
     return list(map(late, interpret(draw.program.jaxpr, values, rule, constant, keeps)))
-
-
-def _width(step: Step) -> int:
-    inner = [x for program in step.programs for x in steps(program)]
-    return max(largest_size(x.outputs) for x in (step, *inner))

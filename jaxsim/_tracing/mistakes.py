@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import functools
 import random
 import types
 from collections.abc import Iterator, Sequence
@@ -10,11 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxsim._runtime.host import is_on_host
-from jaxsim._tracing.dependence import follow
-from jaxsim._tracing.traversal import Step, interpret, is_library, signature, steps
+from jaxsim._tracing.dependence import follow, named
+from jaxsim._tracing.traversal import COPIES, Step, interpret, is_library, signature, steps
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # From our wrappers, through a posterior, to a function that the user's likelihood calls.
@@ -41,6 +41,7 @@ def _references(item: Any) -> list[Any]:
         return []
     if not isinstance(item, types.FunctionType):  # a method, a partial or an object with __call__
         parts = [getattr(item, name, None) for name in ("__self__", "func")]
+        parts += item.args if isinstance(item, functools.partial) else ()
         return [*parts, *getattr(item, "__dict__", {}).values()]
     found = list(item.__defaults__ or ())
     for cell in item.__closure__ or ():
@@ -59,58 +60,6 @@ def state_of(generator: Any) -> Any:
         return None if isinstance(generator, random.SystemRandom) else generator.getstate()
     state = generator.get_state(legacy=False)
     return state["has_gauss"], [np.asarray(x).tobytes() for x in state["state"].values()]
-
-
-def _spread(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
-    new_axes = tuple(i for i in range(len(shape)) if i not in broadcast_dimensions)
-    return np.broadcast_to(np.expand_dims(x, new_axes), shape)
-
-
-# The steps by which jax.numpy prepares an index.
-_ON_INDICES: dict[str, Any] = {
-    "add": lambda a, b, **_: a + b,
-    "sub": lambda a, b, **_: a - b,
-    "lt": lambda a, b, **_: a < b,
-    "select_n": lambda which, *cases, **_: np.choose(which, cases, mode="clip"),
-    "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
-    "broadcast_in_dim": _spread,
-    "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
-}
-
-
-def index_out_of_range(program: Any, constants: Sequence[Any]) -> tuple[int, int] | None:
-    """A fixed index that JAX would move to the end of an axis, and the length of that axis."""
-    found: list[tuple[int, int]] = []
-
-    def known(x: Any) -> Any:
-        is_whole = isinstance(x.dtype, np.dtype) and x.dtype.kind in "iub"
-        return np.asarray(x) if is_whole and is_on_host(x) else None
-
-    def visit(step: Step, operands: list[Any]) -> list[Any]:
-        for axis, index in _indices(step, operands):
-            length = step.inputs[0].shape[axis]
-            if index is not None and index.size and not 0 <= index.min() <= index.max() < length:
-                worst = index.max() if index.max() >= length else index.min() - length
-                found.append((int(worst), length))
-        if step.name in _ON_INDICES and all(x is not None for x in operands):
-            return [known(np.asarray(_ON_INDICES[step.name](*operands, **step.params)))]
-        return [None] * len(step.outputs)
-
-    n_arguments = len(signature(program)[0]) - len(constants)
-    inputs = [*map(known, constants), *[None] * n_arguments]
-    interpret(program, inputs, visit, known, lambda step, _: step.function)
-    return next(iter(found), None)
-
-
-def _indices(step: Step, operands: list[Any]) -> list[tuple[int, Any]]:
-    """The axes that a look-up indexes, each with its index, unless a mode was asked for."""
-    if step.name == "dynamic_slice":
-        return list(enumerate(operands[1:]))
-    is_plain = step.params.get("mode") is lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    if step.name != "gather" or not is_plain or operands[1] is None:
-        return []
-    axes = step.params["dimension_numbers"].start_index_map
-    return [(axis, operands[1][..., i]) for i, axis in enumerate(axes)]
 
 
 class _Origin(enum.Enum):
@@ -219,3 +168,23 @@ def density_for_log(program: Any, constants: Sequence[Any]) -> str | None:
     inputs = [*map(form_of, constants), *[_Form.FACTOR] * n_arguments]
     interpret(program, inputs, visit, form_of, lambda step, _: step.function in _LOG_DENSITIES)
     return next(iter(found), None)
+
+
+_LOGARITHMS = {"log", "log1p", "log2", "lgamma", "cumlogsumexp"}
+_LOG_CALLS = ("logaddexp", "log_ndtr", "logit", "log_peak", "_log_prob")
+_KEEP_LOGS = {"add", "add_any", "sub", "reduce_sum", "select_n", "max", "min", "slice", *COPIES}
+
+
+@functools.lru_cache(maxsize=256)
+def has_log_term(program: Any, n_arguments: int) -> bool:
+    """Whether the result is a sum with a multiple of a logarithm in it, as few densities are."""
+
+    def is_log(step: Step, _: Any, labels: list[Any], __: Any) -> bool:
+        is_scaled = step.name in ("mul", "div", "dot_general") and (
+            labels[1] is None or (labels[0] is None and step.name != "div")
+        )
+        is_kept = any(labels) and (is_scaled or step.name in _KEEP_LOGS)
+        return is_kept or step.name in _LOGARITHMS or step.callee is not None
+
+    outputs = follow(program.jaxpr, [False] * n_arguments, is_log, is_whole=named(*_LOG_CALLS))
+    return any(label for _, label in outputs)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsim._runtime.settings import under_our_settings
-from jaxsim._tracing.evaluation import map_in_batches
+from jaxsim._tracing.evaluation import map_numbers
 from jaxsim._tracing.staging import Staged
 from jaxsim._tracing.switches import choices_and_levels
 
@@ -38,5 +38,5 @@ def _displacement_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
     def slope_at(x: Array, i: Array) -> Array:
         return jax.jvp(lambda x: choices_and_levels(target, x)[1][i], (x,), (jnp.ones_like(x),))[1]
 
-    run = -1 / map_in_batches(slope_at, target, x, which)
+    run = -1 / map_numbers(slope_at, target, x, which)
     return jnp.zeros_like(level), jnp.where(jnp.isfinite(run), run, 0) * tangents[0]

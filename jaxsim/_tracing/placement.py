@@ -100,15 +100,20 @@ def _names(cuts: list[Any]) -> set[Any]:
     return set(jax.tree.leaves(cuts))
 
 
+def as_mesh(mesh: Any) -> Mesh | None:
+    """A ``mesh`` argument. Explicit axes would tie the caller's own arrays to it."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+    return None if mesh is None else automatic(mesh)
+
+
 def over_mesh(mesh: Mesh | None, count: int, name: str) -> NamedSharding | None:
     """For a ``mesh`` argument: a leading axis of this length, spread over all its devices."""
-    if mesh is None:
+    if (mesh := as_mesh(mesh)) is None:
         return None
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     if count % mesh.size:
         raise ValueError(f"{name} must be a multiple of the {mesh.size} devices, got {count}")
-    return NamedSharding(automatic(mesh), PartitionSpec(mesh.axis_names))
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
 def own_mesh(sharding: NamedSharding | None) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._runtime.arguments import default_float
-from jaxsim._runtime.loop import map_in_blocks
+from jaxsim._runtime.mapping import map_points
 from jaxsim._tracing.dependence import follow, named
 from jaxsim._tracing.replay import apply
 from jaxsim._tracing.staging import Staged
@@ -92,5 +92,4 @@ _margins_traced = jax.jit(_margins)
 @jax.jit
 def room_at(function: Staged, points: Any) -> Array:
     """The least such room at each of these points, which have one leading axis."""
-    most = max(1, 2**22 // function.width)
-    return map_in_blocks(lambda x: jnp.array(_margins(function, x)).min(), points, most)
+    return map_points(lambda x: jnp.array(_margins(function, x)).min(), points, 1, function.width)

@@ -20,9 +20,10 @@ from jaxsim._numerics.special.textbook import CAREFUL
 from jaxsim._tracing.traversal import Step, interpret, signature
 
 # Each acts element by element, on operands that broadcast. The keys are their names in a program.
+_NAMED: tuple[Any, ...] = (jnp.logaddexp, jnp.hypot, jnp.log2, special.ndtr, special.log_ndtr)
+_NAMED += (special.logit, product_minus, log_peak, log1p_minus)
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{f.__name__: f for f in (jnp.logaddexp, jnp.hypot, jnp.log2, product_minus, log_peak)},
-    **{f.__name__: f for f in (special.ndtr, special.log_ndtr, special.logit, log1p_minus)},
+    **{function.__name__: function for function in _NAMED},
     "_betaln": special.betaln,
     "_gamma_real_impl": special.gamma,
 }

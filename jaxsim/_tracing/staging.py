@@ -21,12 +21,15 @@ from jax import Array
 from jax.extend import core
 from jax.sharding import get_abstract_mesh
 
-from jaxsim._results.status import warn
+from jaxsim._results.caveats import warn
+from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.settings import is_on_mesh
+from jaxsim._spaces.layout import shapes_of, size_of
 from jaxsim._tracing import mistakes
 from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.entry import admit, as_caller
 from jaxsim._tracing.fingerprint import fingerprint
+from jaxsim._tracing.indices import read_indices
 from jaxsim._tracing.pickling import VERSIONS, Listing
 from jaxsim._tracing.replay import hide_variation, replay
 from jaxsim._tracing.traversal import Step, is_library, signature, steps, uses_references
@@ -93,7 +96,7 @@ def _unpickle(versions: str, contents: bytes) -> Program:
 
 
 class Staged(eqx.Module):
-    """A function traced for arguments of one shape. Map it over more with ``jax.vmap``."""
+    """A function traced for arguments of one shape."""
 
     constants: list[Any]
     program: Program = eqx.field(static=True, repr=False)
@@ -101,6 +104,10 @@ class Staged(eqx.Module):
     def __call__(self, *args: Any) -> Any:
         outputs = self.program.run(self.operands(*args))
         return jax.tree.unflatten(self.program.out_tree, map(jnp.asarray, outputs))
+
+    def map(self, points: Any, n_axes: int = 1) -> Any:
+        """The function at each of these points, in bounded memory."""
+        return map_points(self, points, n_axes, self.width)
 
     def operands(self, *args: Any) -> list[Any]:
         """The inputs of the program for this call: the constants, then the arguments."""
@@ -126,15 +133,38 @@ class Staged(eqx.Module):
 
     @property
     def width(self) -> int:
-        """The size of the largest array that one call makes, which ``vmap`` would multiply."""
-        outputs = sum(leaf.size for leaf in jax.tree.leaves(self.output))
-        return max(1, outputs, *(largest_size(step.outputs) for step in steps(self.program.jaxpr)))
+        """The size of the largest array made from the arguments, which ``vmap`` multiplies."""
+        return _width(self.program, len(self.constants))
 
     @property
     def table_size(self) -> int:
         """The size of the largest array that is looked up by an index, as ``interp`` does."""
         look_ups = (x for x in steps(self.program.jaxpr) if x.name in ("gather", "dynamic_slice"))
         return largest_size([step.inputs[0] for step in look_ups])
+
+
+@functools.lru_cache(maxsize=256)
+def _width(program: Program, n_constants: int) -> int:
+    inputs, outputs = signature(program.jaxpr)
+    sizes = [1, size_of(outputs)]
+
+    def note(step: Step, *_: Any) -> bool:
+        sizes.append(width_of_step(step))
+        return True
+
+    follow(program.jaxpr, [True] * (len(inputs) - n_constants), note)
+    return max(sizes)
+
+
+def width_of_step(step: Step) -> int:
+    inner = [x for program in step.programs for x in steps(program)]
+    return max(largest_size(x.outputs) for x in (step, *inner))
+
+
+def width_of(tree: Any) -> int:
+    """The greatest width among the staged functions in a pytree."""
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Staged))
+    return max((x.width for x in nodes if isinstance(x, Staged)), default=1)
 
 
 def largest_size(avals: list[Any]) -> int:
@@ -160,12 +190,8 @@ def stage(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
             "traced, so that draw is frozen at one value; make the noise part of the point, as "
             "with js.Joint, or draw it with jax.random from a key"
         )
-    if found := mistakes.index_out_of_range(staged.program.jaxpr, staged.constants):
-        warn(
-            f"{name} reads index {found[0]} of an axis of length {found[1]}, and JAX gives the "
-            "nearest element instead; check the length of the point or start, and that indices "
-            "count from 0"
-        )
+    for caveat in read_indices(staged.program, staged.constants)[0]:
+        warn(f"{name}{caveat.text()}")
     if n := mistakes.sums_all_pairs(staged.program.jaxpr, len(staged.constants)):
         warn(
             f"{name} broadcasts data of shape ({n}, 1) against shape ({n},), and so sums {n} x {n} "
@@ -174,8 +200,7 @@ def stage(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
     if term := mistakes.density_for_log(staged.program.jaxpr, staged.constants):
         warn(
             f"{term} returns a product, power or exponential that is never negative, as a density "
-            "is, but it is read as the log of one; use log_prob or logpdf, or if it is a log "
-            "already, subtract 1 from it to quiet this warning"
+            "is, but it is read as the log of one; use log_prob or logpdf, or take jnp.log of it"
         )
     return staged
 
@@ -238,21 +263,6 @@ def combine(function: Callable[..., Any], parts: tuple[Any, ...], example: Any) 
     """``x -> function(*parts, x)``, where all the arrays in the parts stay data."""
     staged = _trace("function", function, *parts, example)
     return Staged([*staged.constants, *jax.tree.leaves(parts)], staged.program)
-
-
-def shapes_of(tree: Any) -> Any:
-    """The tree with each leaf replaced by its shape and dtype."""
-
-    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
-        aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-        return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
-
-    return jax.tree.map(describe, tree)
-
-
-def point_in(draws: Any, n_axes: int) -> Any:
-    """The shapes and dtypes of one of these draws, which have so many leading axes."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[n_axes:], x.dtype), draws)
 
 
 def as_operand(value: Any, aval: Any) -> Any:

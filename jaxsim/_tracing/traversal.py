@@ -28,7 +28,7 @@ _COLLECTIVES = ("all_", "pmax", "pmin", "ppermute", "psum", "reduce_scatter")
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = tuple(f"{x}{os.sep}" for x in (Path(jax.__file__).parent, _PACKAGE))
 # No user can reach these functions, to give one a rule of their own.
-_PRIVATE = tuple(str(_PACKAGE / x) for x in ("_numerics", "_runtime", "_tracing/callback.py"))
+_PRIVATE = tuple(str(_PACKAGE / x) for x in ("_numerics", "_runtime", "_tracing/gradients.py"))
 # Library code whose rules pass the work on to a function that they were given.
 _WRAPPERS_OF_RULES = ("custom_derivatives.py", "solves.py", "pickling.py", "replay.py")
 

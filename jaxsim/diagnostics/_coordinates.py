@@ -12,13 +12,14 @@ from jax import Array, lax
 
 from jaxsim._runtime.arguments import as_numbers, common_float
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import host_or_jit, map_rows, namespace
+from jaxsim._runtime.host import host_or_jit, namespace
 from jaxsim._runtime.settings import is_on_mesh
 
 # A statistic needs some hundred bytes for each draw, so coordinates go through in batches.
 _DRAWS_PER_BATCH = 2**20
 # In NumPy a coordinate costs at least as much as so many draws, and one batch as much as compiling.
 _DRAWS_PER_CALL = 2000
+_DRAWS_IN_CACHE = 2**14
 
 
 def _is_small(draws: Any) -> bool:
@@ -126,11 +127,15 @@ def _part(values: Any, start: int, shape: tuple[int, ...]) -> Any:
 
 
 def _map_in_batches(statistic: Callable[[Array], Any], columns: Array) -> Any:
-    xp = namespace(columns)
-    mapped = functools.partial(map_rows, lambda x: nan_unless(statistic(x), xp.isfinite(x).all()))
-    if xp is np:  # whose float32 sums are less exact than XLA's
-        values = mapped(np.ascontiguousarray(columns, np.float64))
-        return jax.tree.map(lambda x: x.astype(columns.dtype), values)
+    def checked(x: Any) -> Any:
+        is_finite = namespace(x).isfinite(x).all(axis=(-2, -1))
+        return jax.tree.map(lambda y: nan_unless(y.T, is_finite).T, statistic(x))
+
+    if namespace(columns) is np:  # whose float32 sums are less exact than XLA's
+        batches = np.array_split(columns, min(len(columns), -(-columns.size // _DRAWS_IN_CACHE)))
+        values = [checked(np.ascontiguousarray(x, np.float64)) for x in batches]
+        return jax.tree.map(lambda *x: np.concatenate(x).astype(columns.dtype), *values)
+    mapped = jax.vmap(checked)
     n_batches = min(len(columns), -(-columns.size // _DRAWS_PER_BATCH))
     if n_batches <= 1:
         return mapped(columns)

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim._results.caveats import warn
 from jaxsim._results.estimate import LEVEL
-from jaxsim._results.status import warn
 from jaxsim._runtime.arguments import as_count, as_numbers, check_option, is_traced, require
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import map_rows, namespace
+from jaxsim._runtime.host import namespace
 from jaxsim._tracing.entry import entry_point
 from jaxsim.diagnostics import _statistics as statistics
 from jaxsim.diagnostics._coordinates import (
@@ -170,7 +170,7 @@ def _autocorrelation(draws: Any, n_lags: int | None) -> Any:
     def lags_first(values: Array, leaf: Array) -> Array:
         return values[0] if leaf.ndim == 1 else namespace(values).moveaxis(values, (-2, -1), (0, 1))
 
-    found = map_coordinates(lambda x: map_rows(statistics.autocorrelation, x)[:, :n_lags], draws)
+    found = map_coordinates(lambda x: statistics.autocorrelation(x)[..., :n_lags], draws)
     return jax.tree.map(lags_first, found, draws)
 
 

@@ -31,7 +31,7 @@ def statistics_of(samples: Any, level: Array) -> Statistics:
 
     def of_coordinate(x: Array) -> Statistics:
         ess_bulk, ess_tail, ess_mean = statistics.ess(x, "bulk", "tail", "mean")
-        cut = statistics.Position.at((1 - level) / 2 * (x.size - 1))
+        cut = statistics.Position.at((1 - level) / 2 * (statistics.count(x) - 1))
         low, high = statistics.equal_tailed(x, cut)
         moments = statistics.standardize(x)
         return Statistics(

@@ -3,11 +3,11 @@
 A family writes only its mathematics, in the methods whose names start with an underscore.
 """
 
-import abc
 import functools
 import math
 import operator
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -33,8 +33,27 @@ from jaxsim._runtime.bits import check_key
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.parts import in_parts
 from jaxsim._spaces.constraints import Range
-from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim.distributions._checksum import unless_changed
+
+INTERFACE = {"sample", "log_prob", "support", "batch_shape", "event_shape", "mean", "variance"}
+INTERFACE |= {"cdf", "sf", "log_cdf", "log_sf", "quantile", "isf"}
+
+
+def is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("jaxsim.")
+
+
+class _PropertyOrField:
+    """A property whose name a user's class may give to a field, which a plain one forbids."""
+
+    def __init__(self, getter: Callable[[Any], Any]) -> None:
+        self.getter, self.__doc__ = entry_point(getter), getter.__doc__
+
+    def __get__(self, law: Any, owner: type) -> Any:
+        if law is None and not is_ours(owner):  # so that the field has no default
+            raise AttributeError(self.getter.__name__)
+        return self if law is None else self.getter(law)
 
 
 @entry_points
@@ -52,7 +71,11 @@ class Distribution(eqx.Module):
     outside it, and chains stay inside. ``sample`` is always given a tuple for ``shape``, and a law
     is discrete if its draws have an integer dtype. ``quantile`` allows antithetic, stratified and
     Sobol draws. Truncation needs ``quantile`` and ``cdf``, and for an upper tail under about 0.001
-    in float32 also ``sf`` and ``isf``. ``js.from_density(law)`` finds them all from ``log_prob``.
+    in float32 also ``sf`` and ``isf``. Without them, a tail under 6e-6 warns, and ``isf`` is NaN
+    where 1 - u rounds to 1. ``js.from_density(law)`` finds them all from ``log_prob``.
+
+    A subclass of a named family that changes ``sample`` or ``log_prob`` is a new law. The library
+    then uses those two and whatever else you wrote, and not the tails or moments of the family.
 
     As a proposal, any object with ``sample(key, shape)`` and ``log_prob(x)`` serves, such as
     NumPyro's.
@@ -82,14 +105,22 @@ class Distribution(eqx.Module):
     _is_opaque: ClassVar[bool] = False  # only a user's program can tell where the law jumps
     _conditionals_jump: ClassVar[bool] = False  # one variable may leap as another varies
 
+    # From a user's object and a public name, to that member. The adapter, which is built on this
+    # class, sets it.
+    _supply: ClassVar[Callable[[Any, str], Any]]
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith("jaxsim."):
-            entry_points(cls)
-        elif cls._log_prob is Distribution._log_prob or hasattr(cls, "_writes"):
-            from jaxsim.distributions._custom import complete  # which builds on this module
+        if is_ours(cls):
+            entry_points(cls).__getattribute__ = eqx.Module.__getattribute__  # type: ignore[method-assign]
 
-            complete(cls)
+    if not TYPE_CHECKING:  # or any attribute would pass
+
+        def __getattribute__(self, name: str) -> Any:
+            """Only a user's own subclass comes here, since each of ours puts the default back."""
+            if name in INTERFACE:
+                return Distribution._supply(self, name)
+            return super().__getattribute__(name)
 
     @unless_changed
     def sample(self, key: Array, shape: int | Shape = ()) -> Any:
@@ -106,19 +137,19 @@ class Distribution(eqx.Module):
         """The log density, or log mass, at ``x``; -inf outside the support."""
         return _log_prob(self, self._as_point(x))
 
-    @property
+    @_PropertyOrField
     @unless_changed
     def mean(self) -> Any:
         """The mean; NaN where there is none."""
         return self._per_event(self._mean())
 
-    @property
+    @_PropertyOrField
     @unless_changed
     def variance(self) -> Any:
         """The variance of each coordinate; inf where it diverges."""
         return self._per_event(self._variance())
 
-    @property
+    @_PropertyOrField
     def support(self) -> Any:
         """``(low, high)``: the least and greatest value of each coordinate."""
         low, high = self._support()
@@ -134,18 +165,18 @@ class Distribution(eqx.Module):
         """The shape of one draw from one element of the batch."""
         return ()
 
-    @abc.abstractmethod
     def _sample(self, key: Array, shape: Shape) -> Any:
         """Draws of shape ``shape + event_shape``; ``shape`` already ends with the batch shape."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
-    def _log_prob(self, x: Any) -> Array: ...
+    def _log_prob(self, x: Any) -> Array:
+        raise NotImplementedError
 
-    @abc.abstractmethod
-    def _mean(self) -> Any: ...
+    def _mean(self) -> Any:
+        raise no_moments(self)
 
-    @abc.abstractmethod
-    def _variance(self) -> Any: ...
+    def _variance(self) -> Any:
+        raise no_moments(self)
 
     def _support(self) -> tuple[ArrayLike, ArrayLike]:
         return -math.inf, math.inf
@@ -153,10 +184,6 @@ class Distribution(eqx.Module):
     def _has_fixed_support(self) -> ArrayLike | None:
         """Whether no parameter moves the support; None if only ``log_prob`` can show it."""
         return None
-
-    def _as_law(self) -> "Distribution":
-        """This law with all the hooks, which a user's own class lacks."""
-        return self
 
     def _constraint(self) -> Any:
         """The support, in the form that maps it to unbounded coordinates."""
@@ -253,3 +280,10 @@ def refuse_batch(status: Status) -> Shape:
             "too, as in jax.vmap(lambda law, key: law.sample(key))(laws, keys)"
         )
     return ()
+
+
+def no_moments(dist: Distribution) -> NotImplementedError:
+    return NotImplementedError(
+        f"this {dist._name} distribution has no moments in closed form; "
+        "estimate them with js.expectation"
+    )

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._runtime.arguments import Shape, broadcast_shapes, common_float, is_large
+from jaxsim._runtime.arguments import Shape, broadcast_shapes, common_float, is_large, require
 from jaxsim._runtime.bits import fold_in, split
-from jaxsim._runtime.loop import map_in_blocks
+from jaxsim._runtime.mapping import map_in_blocks
+from jaxsim.distributions._adapter import as_distribution, is_native
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.distributions._scalar import is_scalar
-from jaxsim.distributions._targets import as_distribution, point_of
 
 # The most numbers that are laid out at once, as draws times parameters or points times components.
 _BLOCK = 2**22
@@ -152,9 +153,10 @@ def as_components(components: Any) -> Listed | Batched:
     if isinstance(components, Distribution):
         if not components.batch_shape:
             raise ValueError("Mixture: components must be a list, or one batched distribution")
-        if (law := components._as_law()) is components:
-            return Batched(law)
-        components = [_element(components, i) for i in range(law.batch_shape[-1])]
+        if is_native(components):
+            return Batched(components)
+        require(not components.event_shape, f"Mixture: give the {components._name}s as a list")
+        components = [_element(components, i) for i in range(components.batch_shape[-1])]
     if not isinstance(components, Sequence) or not components:
         raise TypeError("Mixture: components must be a list, or one batched distribution")
     parts = tuple(map(_as_component, components))

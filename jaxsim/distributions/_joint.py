@@ -13,12 +13,14 @@ from jax import Array
 from jaxsim._results.status import SamplingError
 from jaxsim._runtime.arguments import Shape, is_traced
 from jaxsim._runtime.bits import fold_in, split
+from jaxsim._runtime.mapping import map_points
 from jaxsim._tracing.jumps import Mark, mark_draws, marks_of
-from jaxsim._tracing.staging import Staged, stage
+from jaxsim._tracing.staging import Staged, stage, width_of
+from jaxsim.distributions._adapter import as_distribution, has_density
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._mixture import sample_with_score
-from jaxsim.distributions._targets import Pointwise, as_distribution, map_points, point_of
+from jaxsim.distributions._pointwise import Pointwise, point_of
 
 
 class Joint(Pointwise):
@@ -107,7 +109,9 @@ class Joint(Pointwise):
                 total += score.sum()
             return values, total
 
-        return lambda key, shape: map_points(sample_point, split(key, shape), shape)
+        return lambda key, shape: map_points(
+            sample_point, split(key, shape), len(shape), width_of(self)
+        )
 
     def _log_prob_point(self, x: dict[str, Any]) -> Array:
         total = jnp.zeros((), self._dtype)
@@ -149,7 +153,9 @@ def _all_possible(joint: Joint, draws: dict[str, Any]) -> Array:
 
 def _add_variable(name: str, variable: Any, points: dict[str, Any]) -> tuple[Any, Any, bool]:
     """Its node, its parents and whether it makes discrete choices. Its shape joins ``points``."""
-    is_function = callable(variable) and not hasattr(variable, "log_prob")
+    is_function = (
+        callable(variable) and not has_density(variable) and not isinstance(variable, type)
+    )
     parents = _parents_of(name, variable, points) if is_function else ()
     choices = []
 

@@ -14,6 +14,8 @@ from jaxsim._runtime.arguments import Shape, broadcast_shapes
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.vectors import moving
+from jaxsim._spaces.constraints import Range
+from jaxsim._spaces.support import has_angles
 from jaxsim._tracing.mistakes import among_atoms
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
@@ -83,6 +85,10 @@ class Mixture(ScalarDistribution):
     def _is_mixed(self) -> bool:  # type: ignore[override]
         parts: Any = self._components.parts
         return self._is_scalar and any(x._has_atoms for x in parts) and not self._is_discrete
+
+    def _constraint(self) -> Any:
+        are_angles = all(has_angles(part._constraint()) for part in self._components.parts)
+        return Range.circle() if are_angles and self._is_scalar else super()._constraint()
 
     def _leaf_ranks(self) -> list[int | None]:
         return self._choice._leaf_ranks() + self._components.leaf_ranks()

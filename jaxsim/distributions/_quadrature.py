@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._numerics.floats import safe_log
 from jaxsim.distributions._scalar import ScalarDistribution
 
 # Tail probabilities from 1e-30 to 1/2, even in the log at first and then even in themselves.
-_CONTINUOUS_LEVELS = np.concatenate([np.geomspace(1e-30, 0.01, 57), np.linspace(0.02, 0.5, 25)])
+_FAR_STEPS = 56
+_CONTINUOUS_LEVELS = np.append(
+    np.geomspace(1e-30, 0.01, _FAR_STEPS + 1), np.linspace(0.02, 0.5, 25)
+)
 _DISCRETE_LEVELS = np.concatenate([np.geomspace(1e-30, 1e-3, 500), np.linspace(1.25e-3, 0.5, 1996)])
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -55,11 +59,13 @@ def _atoms(dist: ScalarDistribution) -> tuple[Array, Array]:
 def _gauss_nodes(dist: ScalarDistribution) -> tuple[Array, Array]:
     """Gauss-Legendre nodes between knots, scaled to the known mass there, which tames poles."""
     knots = _knots(dist, _CONTINUOUS_LEVELS)[:, None]
+    if is_rounded := "isf" in dist._rounded_methods():
+        knots = _doubling_outward(dist, knots)
     is_usable = jnp.isfinite(knots[:-1]) & jnp.isfinite(knots[1:])
     start, end = (jnp.where(is_usable, x, knots[len(knots) // 2]) for x in (knots[:-1], knots[1:]))
     nodes = start + (end - start) * _along_first_axis((_GAUSS_NODES + 1) / 2, dist)
-    log_density = jnp.nan_to_num(dist._log_prob_anywhere(nodes))
-    log_terms = log_density + jnp.log(_along_first_axis(_GAUSS_WEIGHTS, dist))
+    log_density = dist._log_prob_anywhere(nodes)
+    log_terms = jnp.nan_to_num(log_density) + jnp.log(_along_first_axis(_GAUSS_WEIGHTS, dist))
     steps = np.diff(_CONTINUOUS_LEVELS)
     mass = _along_first_axis(np.concatenate([steps, steps[::-1]]), dist)[:, None]
     weights = mass * jax.nn.softmax(log_terms, axis=1)
@@ -69,8 +75,20 @@ def _gauss_nodes(dist: ScalarDistribution) -> tuple[Array, Array]:
         upper = _along_first_axis(np.arange(len(mass)) >= len(steps), dist)[:, None] > 0
         nearest = abs(jnp.diff(dist._tail_anywhere(cuts, upper), axis=1))
         weights = jnp.where(is_usable & (abs(seen - mass) > 0.01 * mass), nearest, weights)
+    if is_rounded:  # the density alone weighs the steps that no quantile has placed
+        logs = jnp.where(jnp.isnan(log_density), -jnp.inf, log_terms) + safe_log(end - start)
+        shares = jnp.nan_to_num(jax.nn.softmax(logs[-_FAR_STEPS:], axis=(0, 1)))
+        weights = weights.at[-_FAR_STEPS:].set(_CONTINUOUS_LEVELS[_FAR_STEPS].item() * shares)
     # An overflowed quantile stays in the sum, which then shows that it diverges.
     return jnp.where(is_usable, nodes, knots[:-1] + knots[1:]), weights
+
+
+def _doubling_outward(dist: ScalarDistribution, knots: Array) -> Array:
+    """With far upper knots that each double the distance from the median."""
+    median, last = knots[len(knots) // 2], knots[-_FAR_STEPS - 1]
+    factors = _along_first_axis(2.0 ** np.arange(1, _FAR_STEPS + 1), dist)[:, None]
+    far = jnp.minimum(median + (last - median) * factors, dist._support()[1])
+    return knots.at[-_FAR_STEPS:].set(far)
 
 
 def _sum_unless_divergent(terms: Array) -> Array:

@@ -7,18 +7,26 @@ other tail has no digits left where it matters. The tails are logs, which is wha
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import PROBABILITY, Shape, as_parameter, common_float
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import is_eager
 from jaxsim._runtime.uniforms import two_sided_uniform
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import unless_changed
+from jaxsim.distributions._pointwise import laws_in
+
+# A tail of so many roundings of 1 is uncertain by about 1 %.
+_FEWEST_ROUNDINGS = 50
 
 
 class ScalarDistribution(Distribution):
@@ -26,7 +34,6 @@ class ScalarDistribution(Distribution):
 
     _is_discrete: ClassVar[bool] = False
     _is_mixed: ClassVar[bool] = False  # it has both point masses and a density
-    _rounds_upper_tail: ClassVar[bool] = False  # which it knows only as 1 less the lower
 
     @unless_changed
     def cdf(self, x: ArrayLike) -> Array:
@@ -36,7 +43,9 @@ class ScalarDistribution(Distribution):
     @unless_changed
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x), accurate where ``1 - cdf(x)`` would round to 0."""
-        return _tail(self, self._as_point(x), upper=True, log=False)
+        tail = _tail(self, x := self._as_point(x), upper=True, log=False)
+        self._check_digits("sf", lambda: np.where(x < self._support()[1], tail, 1), tail)
+        return tail
 
     @unless_changed
     def log_cdf(self, x: ArrayLike) -> Array:
@@ -46,7 +55,9 @@ class ScalarDistribution(Distribution):
     @unless_changed
     def log_sf(self, x: ArrayLike) -> Array:
         """log P(X > x), accurate where ``sf`` would underflow."""
-        return _tail(self, self._as_point(x), upper=True, log=True)
+        log = _tail(self, x := self._as_point(x), upper=True, log=True)
+        self._check_digits("sf", lambda: np.where(x < self._support()[1], np.exp(log), 1), log)
+        return log
 
     @unless_changed
     def quantile(self, u: ArrayLike) -> Array:
@@ -56,7 +67,23 @@ class ScalarDistribution(Distribution):
     @unless_changed
     def isf(self, u: ArrayLike) -> Array:
         """The least x in the support with ``sf(x) <= u``: the quantile counted from the top."""
-        return _quantile(self, self._as_probability(u), upper=True)
+        x = _quantile(self, u := self._as_probability(u), upper=True)
+        self._check_digits("isf", lambda: np.where(u > 0, u, 1), x)
+        is_lost = "isf" in self._rounded_methods() and (u > 0) & (1 - u == 1)
+        return x if is_lost is False else nan_unless(x, ~is_lost)
+
+    def _rounded_methods(self) -> set[str]:
+        """Which of ``sf`` and ``isf`` it, or a law inside, has only by way of the lower tail."""
+        inner = () if self._domains else laws_in(self)
+        return {name for law in inner for name in getattr(law, "_lacks", ())}
+
+    def _check_digits(self, name: str, tails: Callable[[], Any], result: Array) -> None:
+        is_rounded = name in self._rounded_methods() and is_eager(result)
+        if is_rounded and np.any(tails() < _FEWEST_ROUNDINGS * np.finfo(self._dtype).eps):
+            warn(
+                f"{self._name} has no {name} of its own, and so far into the upper tail, 1 less "
+                f"the lower has too few digits; write {name}, or use js.from_density"
+            )
 
     @abc.abstractmethod
     def _log_tail(self, x: Array, upper: Array) -> Array:

@@ -13,21 +13,16 @@ from jax.typing import ArrayLike
 from jaxsim._numerics.floats import keep_between
 from jaxsim._runtime.arguments import Shape, require
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.mapping import map_points
+from jaxsim._spaces.points import as_points, broadcast_points
 from jaxsim._tracing.staging import Staged, stage
-from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._adapter import as_distribution
+from jaxsim.distributions._base import Distribution, no_moments
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.distributions._components import has_discrete_draws
+from jaxsim.distributions._pointwise import laws_in, point_of
 from jaxsim.distributions._quadrature import moments
 from jaxsim.distributions._scalar import ScalarDistribution, is_scalar
-from jaxsim.distributions._targets import (
-    as_distribution,
-    as_points,
-    broadcast_points,
-    laws_in,
-    map_points,
-    no_moments,
-    point_of,
-)
 
 _CHECKED_DRAWS = 32  # an inverse that is wrong on a tenth of the mass shows 97 times in 100
 
@@ -130,7 +125,7 @@ class Transformed(ScalarDistribution, Checksummed):
         source = self.dist._sample(key, self._shape_of_base(shape))
         if self._is_discrete:  # a count that overflowed must not pass for -1
             source = nan_unless(source.astype(self._dtype), source >= self.dist._support()[0])
-        draws = map_points(self._forward, source, shape)
+        draws = self._forward.map(source, len(shape))
         if self._is_discrete or not self._is_scalar:
             return draws
         return keep_between(draws, *self._support())  # a map such as tanh rounds to its ends
@@ -145,23 +140,23 @@ class Transformed(ScalarDistribution, Checksummed):
 
         def sample(key: Array, shape: Shape) -> tuple[Any, Array]:
             draws, score = sample_base(key, self._shape_of_base(shape))
-            draws = self._nan_if_invalid(map_points(self._forward, draws, shape))
+            draws = self._nan_if_invalid(self._forward.map(draws, len(shape)))
             return draws, score.reshape(*shape, -1).sum(axis=-1)
 
         return sample
 
     def _log_prob(self, x: Any) -> Array:
-        y, shape = broadcast_points(x, self._forward.output)
+        y, n_axes = broadcast_points(x, self._forward.output)
         y = jax.tree.map(lambda leaf: leaf.astype(self._dtype), y)
-        is_image = map_points(self._is_image, lax.stop_gradient(y), shape)
-        is_nan = map_points(lambda y: jnp.isnan(ravel_pytree(y)[0]).any(), y, shape)
+        is_image = map_points(self._is_image, lax.stop_gradient(y), n_axes)
+        is_nan = map_points(lambda y: jnp.isnan(ravel_pytree(y)[0]).any(), y, n_axes)
         if self._is_scalar:  # outside the image, the derivatives of the inverse may be NaN
             y = jnp.where(is_image, y, lax.stop_gradient(self._map(self.dist._inner_point(y))))
-            shape = y.shape
-        source, log_stretch = map_points(self._pull_back, y, shape)
+            n_axes = y.ndim
+        source, log_stretch = map_points(self._pull_back, y, n_axes)
         log_prob = self.dist._log_prob_anywhere(source)
         if self._joins_batch:
-            log_prob = log_prob.reshape(*shape, -1).sum(axis=-1)
+            log_prob = log_prob.reshape(*log_stretch.shape, -1).sum(axis=-1)
         is_zero = ~is_nan & (~is_image | (log_prob == -jnp.inf))
         return nan_unless(jnp.where(is_zero, -jnp.inf, log_prob + log_stretch), ~is_nan)
 
@@ -189,11 +184,11 @@ class Transformed(ScalarDistribution, Checksummed):
         )
 
     def _map(self, x: Array) -> Array:
-        return map_points(self._forward, x, x.shape)
+        return self._forward.map(x, x.ndim)
 
     def _source_of_tail(self, y: Array) -> Array:
         """The x whose tails, swapped if ``forward`` falls, are those of y."""
-        x = map_points(self._inverse, y, y.shape)
+        x = self._inverse.map(y, y.ndim)
         if not self._is_discrete:
             return x
         nearest = jnp.round(x)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxsim._numerics.far_tail import is_far_out
 from jaxsim._numerics.floats import keep_between, nudge
 from jaxsim._numerics.truncation import Tails, Truncation
-from jaxsim._results.status import warn
+from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import (
     BOUND,
     Shape,
@@ -24,11 +24,12 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.vectors import moving
+from jaxsim.distributions._adapter import as_distribution
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._location_scale import Symmetric
+from jaxsim.distributions._pointwise import laws_in, point_of
 from jaxsim.distributions._quadrature import moments
 from jaxsim.distributions._scalar import ScalarDistribution, require_scalar
-from jaxsim.distributions._targets import laws_in, point_of
 
 # An error of 1 % in a probability, which 1e5 draws could show.
 _MOST_ROUNDING = 0.01
@@ -59,7 +60,7 @@ class Truncated(ScalarDistribution):
     def __init__(
         self, dist: Any, low: ArrayLike | None = None, high: ArrayLike | None = None
     ) -> None:
-        law = dist._as_law() if isinstance(dist, Distribution) else dist
+        law = as_distribution(dist, "Truncated: dist") if isinstance(dist, Distribution) else dist
         self.dist = dist = require_scalar("Truncated", law)
         dist._require_tails()
         dtype = common_float(dist, low, high)
@@ -144,7 +145,7 @@ class Truncated(ScalarDistribution):
 
     @property
     def _is_coarse(self) -> Array:
-        if not any(getattr(law, "_rounds_upper_tail", False) for law in laws_in(self.dist)):
+        if not self.dist._rounded_methods():
             return jnp.array(False)
         whole = self._truncation
         is_in_tail = whole.is_upper & (whole.log_tail > -jnp.inf) | (whole.below_low == 0)

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.scipy.special import i0e
 from jax.typing import ArrayLike
 
-from jaxsim._numerics.floats import nudge
 from jaxsim._numerics.roots import rough_deviate
 from jaxsim._numerics.special.elementwise import elementwise
 from jaxsim._numerics.special.series import horner
@@ -19,6 +18,7 @@ from jaxsim._numerics.special.tail_integral import gauss_legendre
 from jaxsim._runtime.arguments import NON_NEGATIVE, REAL, Domain, Shape
 from jaxsim._runtime.retry import Bits, retry
 from jaxsim._runtime.uniforms import to_uniform
+from jaxsim._spaces.constraints import Range, wrap
 from jaxsim.distributions._continuous import at_fixed_level, invert_continuous
 from jaxsim.distributions._quadrature import moments
 from jaxsim.distributions._scalar import ScalarDistribution
@@ -30,7 +30,8 @@ _TURN = 2 * math.pi
 class VonMises(ScalarDistribution):
     """An angle from -pi to pi, with density in proportion to ``exp(concentration * cos(x - loc))``.
 
-    Tails, ``mean`` and ``variance`` treat the angle as a number in that range.
+    Tails, ``mean`` and ``variance`` treat the angle as a number in that range. As a target or a
+    prior it brings the support ``"circular"``, so chains pass from pi to -pi.
 
     Wrap data into that range, since ``log_prob`` is -inf outside it. The derivative of a draw
     leaves out its leap from pi to -pi, so it suits periodic functions; ``js.expectation`` allows
@@ -53,20 +54,23 @@ class VonMises(ScalarDistribution):
         kappa = jnp.where(self._is_valid(), self.concentration, 1)
         angle = 2 * jnp.arctan(retry(_trial, key, shape, lax.stop_gradient(kappa)))
         angle = at_fixed_level(VonMises(jnp.zeros_like(kappa), kappa), angle, angle > 0, None)
-        return _wrap(_wrap(self.loc) + angle)
+        return wrap(wrap(self.loc) + angle)
 
     def _log_prob(self, x: Array) -> Array:
         return _log_height(x - self.loc, self.concentration) - _log_area(self.concentration)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
-        return _log_tail(_wrap(self.loc), self.concentration, x, upper)
+        return _log_tail(wrap(self.loc), self.concentration, x, upper)
 
     def _invert_log_tail(self, log_p: Array, upper: Array) -> Array:
-        guess = _wrap(self.loc) + rough_deviate(log_p, upper) * lax.rsqrt(self.concentration + 1)
+        guess = wrap(self.loc) + rough_deviate(log_p, upper) * lax.rsqrt(self.concentration + 1)
         return invert_continuous(self, log_p, upper, guess)
 
     def _support(self) -> tuple[float, float]:
         return -math.pi, math.pi
+
+    def _constraint(self) -> Range:
+        return Range.circle()
 
     def _mean(self) -> Array:
         return _moments(self)[0]
@@ -78,11 +82,6 @@ class VonMises(ScalarDistribution):
 @jax.jit
 def _moments(dist: VonMises) -> tuple[Array, Array]:
     return moments(dist, lambda x: x)
-
-
-def _wrap(angle: Array) -> Array:
-    turns = jnp.where(abs(angle) > math.pi, jnp.round(angle / _TURN), 0)
-    return nudge(angle - _TURN * turns, -math.pi, math.pi)
 
 
 def _log_height(angle: Array, kappa: Array) -> Array:

@@ -10,10 +10,11 @@ from jax import Array
 from jaxsim._numerics.sums import norm
 from jaxsim._runtime.arguments import REAL, as_parameter, common_float
 from jaxsim._runtime.bits import fold_in
+from jaxsim._spaces.layout import size_of
 from jaxsim._tracing.staging import Staged
-from jaxsim.estimate._columns import as_integrand, width_of
 from jaxsim.estimate._designs import Design
 from jaxsim.estimate._stream import Problem, table_of
+from jaxsim.targets._integrand import as_integrand
 
 _PILOT_KEY = 2**32 - 1  # past the number of any block
 # A fit on m units adds a share of about (controls / m) to the variance.
@@ -46,8 +47,8 @@ def fit_coefficients(design: Design, problem: Problem) -> Array:
 
     The pilot has draws of its own, so the estimate stays unbiased and its error stays valid.
     """
-    width = width_of(problem.f.output)
-    units = _UNITS_PER_CONTROL * width_of(problem.control.output)  # type: ignore[union-attr]
+    width = size_of(problem.f.output)
+    units = _UNITS_PER_CONTROL * size_of(problem.control.output)  # type: ignore[union-attr]
     if design.is_replicated:
         replicates = max(design.replicates, units)
         design = dataclasses.replace(design, rows=design.block_rows, replicates=replicates)

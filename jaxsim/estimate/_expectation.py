@@ -19,19 +19,24 @@ from jaxsim._runtime.arguments import (
     common_float,
     is_traced,
 )
-from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import primal
+from jaxsim._runtime.progress import check_progress
+from jaxsim._spaces.layout import size_of, split_like
 from jaxsim._tracing.entry import entry_point
-from jaxsim._tracing.placement import automatic
+from jaxsim._tracing.indices import index_caveat, read_indices
+from jaxsim._tracing.placement import as_mesh
 from jaxsim._tracing.staging import Staged
-from jaxsim.distributions._targets import as_distribution, point_of
+from jaxsim.distributions._adapter import as_distribution, has_density
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate import _stream
-from jaxsim.estimate._columns import as_integrand, from_columns, width_of
 from jaxsim.estimate._controls import as_control, fit_coefficients
 from jaxsim.estimate._designs import METHODS, Design, check_has_quantile
 from jaxsim.estimate._gradient import GRADIENTS, derivative_carrier
-from jaxsim.estimate._mean import Mean, Running, signs_of_doubt
+from jaxsim.estimate._mean import Mean, Running, warning_signs
 from jaxsim.estimate._stream import Plan, Problem, State
+from jaxsim.targets._integrand import as_integrand
 
 INVALID_DISTRIBUTION = Fault("invalid_dist", "dist has an invalid parameter", ValueError)
 INVALID_GOAL = Fault("invalid_std_error", "std_error must be positive and finite", ValueError)
@@ -46,14 +51,15 @@ _MAX_BLOCKS = 2**30  # they are counted in int32
 _BLOCK_DRAWS, _FEWEST_BLOCK_DRAWS, _BLOCK_NUMBERS = 2**16, 64, 2**20
 # A run can stop only at the end of a block.
 _BLOCK_DRAWS_WITH_GOAL = 2**13
+_INDEXED_DRAWS = 4096  # enough to show an index that is out of range at 0.1 % of the draws
 
 
 @entry_point
 def expectation(
     key: Array,
-    f: Callable[[Any], Any],
-    dist: Any,
-    n: int,
+    f: Any = None,
+    dist: Any = None,
+    n: Any = None,
     *,
     method: str = "iid",
     mesh: Mesh | None = None,
@@ -96,7 +102,8 @@ def expectation(
       ``where`` that selects -inf.
 
     Args:
-        f: maps one draw to a number, a boolean, an array or a pytree.
+        f: maps one draw to a number, a boolean, an array or a pytree. Leave it out, as in
+            ``expectation(key, dist, n)``, for the mean of the draws themselves.
         method: ``"iid"``; or, through the quantile of ``dist``, ``"antithetic"``,
             ``"stratified"`` (a Latin hypercube in several dimensions) or ``"sobol"``.
         mesh: devices to spread the draws over. The answer does not depend on them.
@@ -120,10 +127,11 @@ def expectation(
     check_key(key)
     check_option("method", method, METHODS)
     check_option("gradient", gradient, GRADIENTS)
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    if mesh is not None:  # explicit axes would tie the caller's own arrays to the mesh
-        mesh = automatic(mesh)
+    check_progress(progress)
+    if has_density(f) and (n is None or dist is None) and not (callable(dist) or has_density(dist)):
+        f, dist, n = None, f, n if dist is None else dist  # called as (key, dist, n)
+    if dist is None or n is None:
+        raise TypeError("expectation needs dist and n, as in js.expectation(key, f, dist, n)")
     dist = as_distribution(dist, "dist")
     check_has_quantile(dist, method)
     point = point_of(dist)
@@ -134,14 +142,17 @@ def expectation(
     block = _block_draws(problem, point)
     n = as_count("n", n, minimum=2 if method == "antithetic" else 1, maximum=_MAX_BLOCKS * block)
     design = Design.of(method, n, block, as_count("replicates", replicates, minimum=2))
-    plan = Plan(design, mesh, gradient, bool(running), jax.default_backend() != "cpu")
-    if design.blocks == 1 and not progress:
-        return _run(plan, problem).check()
-    fitted, state = _prepare(plan, problem)
-    if is_traced((problem, state)):
-        return _run(plan, problem)
-    state = _stream.advance_in_view(plan, fitted, state, progress)
-    return _conclude(plan, problem, state, fitted).check()
+    plan = Plan(design, as_mesh(mesh), gradient, bool(running), jax.default_backend() != "cpu")
+    caveats = []
+    if read_indices(integrand.program, integrand.constants)[1]:
+        draws = primal(dist).sample(fold_in(key, 0), min(n, _INDEXED_DRAWS))
+        caveats = [index_caveat("f", integrand, (draws,))]
+    if design.blocks > 1 or progress:
+        fitted, state = _prepare(plan, problem)
+        if not is_traced((problem, state)):
+            state = _stream.advance_in_view(plan, fitted, state, progress)
+            return _conclude(plan, problem, state, fitted)._carrying(*caveats).check()
+    return _run(plan, problem)._carrying(*caveats).check()
 
 
 def _as_goal(std_error: ArrayLike, f: Staged) -> Array:
@@ -153,7 +164,7 @@ def _as_goal(std_error: ArrayLike, f: Staged) -> Array:
 
 def _block_draws(problem: Problem, point: Any) -> int:
     functions = [g for g in (problem.f, problem.control) if g is not None]
-    width = max(width_of(point), *(function.width for function in functions))
+    width = max(size_of(point), *(function.width for function in functions))
     most = _BLOCK_DRAWS if problem.goal is None else _BLOCK_DRAWS_WITH_GOAL
     return max(_FEWEST_BLOCK_DRAWS, min(most, _BLOCK_NUMBERS // width))
 
@@ -187,8 +198,8 @@ def _conclude(plan: Plan, problem: Problem, state: State, fitted: Problem) -> Me
     )
 
     def unpack(value: Array, error: Array) -> list[Any]:
-        own = nan_unless((value[..., : width_of(like)], error[..., : width_of(like)]), status.ok)
-        return [from_columns(x, like) for x in own]
+        own = nan_unless((value[..., : size_of(like)], error[..., : size_of(like)]), status.ok)
+        return [split_like(x, like) for x in own]
 
     running = None
     if state.history is not None:
@@ -200,7 +211,7 @@ def _conclude(plan: Plan, problem: Problem, state: State, fitted: Problem) -> Me
     plain = problem._replace(control=None, goal=None)
     # JAX cannot reverse a branch on a count that varies under vmap, so give a fixed one if it is.
     blocks = jnp.int32(design.blocks) if problem.goal is None else state.blocks
-    carrier = from_columns(derivative_carrier(plan, plain, blocks, status.ok), like)
+    carrier = split_like(derivative_carrier(plan, plain, blocks, status.ok), like)
     value, error = unpack(value, error)
     return Mean(
         jax.tree.map(jnp.add, value, carrier),
@@ -210,5 +221,5 @@ def _conclude(plan: Plan, problem: Problem, state: State, fitted: Problem) -> Me
         running=running,
         _design=design,
         _blocks=state.blocks,
-        _signs=signs_of_doubt(design, fitted, state.moments),
+        _signs=warning_signs(design, fitted, state.moments),
     )

@@ -16,14 +16,16 @@ from jax import Array, lax
 from jaxsim._numerics.floats import keep_between
 from jaxsim._runtime.bits import fold_in, lane_indices, random_block
 from jaxsim._runtime.settings import under_our_settings
+from jaxsim._spaces.layout import flatten, size_of
+from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, mark_draws, mark_parameters, marks_of
 from jaxsim._tracing.staging import Staged
+from jaxsim.distributions._adapter import log_prob_of_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._mixture import sample_with_score
+from jaxsim.distributions._pointwise import laws_in, point_of
 from jaxsim.distributions._scalar import is_scalar
-from jaxsim.distributions._targets import laws_in, log_prob_of_point, point_of
-from jaxsim.estimate._columns import to_columns, width_of
 from jaxsim.estimate._stream import Plan, Problem
 
 GRADIENTS = ("auto", "pathwise", "score")
@@ -31,6 +33,13 @@ GRADIENTS = ("auto", "pathwise", "score")
 # Keys for other purposes come after those of the blocks.
 _BASELINE_KEY, _EDGE_KEY = 2**32 - 2, 2**32 - 3
 _BASELINE_DRAWS = 1024  # a baseline from m draws adds a share of about 1 / m to the variance
+
+
+_NO_SECOND = (
+    "this estimate has first derivatives only. For a second, differentiate all the parameters "
+    "together, as jax.hessian does, with gradient='pathwise' if f is twice differentiable, or "
+    "gradient='score' if only dist has them and its support is fixed"
+)
 
 
 class _Estimator(NamedTuple):
@@ -42,7 +51,7 @@ class _Estimator(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def derivative_carrier(plan: Plan, problem: Problem, blocks: Array, ok: Array) -> Array:
     """Zeros, whose derivative is that of the mean of f over ``blocks`` blocks, or NaN if not ok."""
-    zeros = jnp.zeros(width_of(problem.f.output), problem.dtype)
+    zeros = jnp.zeros(size_of(problem.f.output), problem.dtype)
     return jnp.where(ok, zeros, zeros)  # under vmap, a value needs every axis of its derivative
 
 
@@ -57,7 +66,8 @@ def _carrier_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]
     is_by_score = estimator.score == "all" and not any(jax.tree.leaves(marks.f))
     goes_on = plan.gradient == "pathwise" or (is_by_score and not estimator.has_edges)
     leaves = [
-        x if goes_on and i in moving else _without_derivative(x) for i, x in enumerate(leaves)
+        x if goes_on and i in moving else refuse_gradient(x, _NO_SECOND, ValueError)
+        for i, x in enumerate(leaves)
     ]
 
     def mean(*parameters: Array) -> Array:
@@ -72,20 +82,6 @@ def _carrier_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]
     # A failed run has NaN selected in place of its draws, and that has a derivative of zero.
     failure = jnp.where(ok, 0, jnp.nan) * sum(direction.sum() for direction in directions)
     return derivative_carrier(plan, problem, blocks, ok), slope + failure.astype(slope.dtype)
-
-
-@jax.custom_jvp
-def _without_derivative(tree: Any) -> Any:
-    return tree
-
-
-@_without_derivative.defjvp
-def _refuse_second_derivative(*_: Any) -> Any:
-    raise ValueError(
-        "this estimate has first derivatives only. For a second, differentiate all the parameters "
-        "together, as jax.hessian does, with gradient='pathwise' if f is twice differentiable, or "
-        "gradient='score' if only dist has them and its support is fixed"
-    )
 
 
 def _choose(plan: Plan, problem: Problem, marks: Problem) -> _Estimator:
@@ -199,7 +195,7 @@ def _replay(plan: Plan, estimator: _Estimator, problem: Problem, blocks: Array) 
 
 
 def _columns(problem: Problem, draws: Any) -> Array:
-    return to_columns(jax.vmap(problem.f)(draws), problem.dtype)
+    return flatten(problem.f.map(draws), problem.dtype)
 
 
 def _surrogate(

@@ -1,37 +1,31 @@
 """Importance sampling, and resampling from its weighted pool."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxsim._results.status import Fault, Result, Status
-from jaxsim._runtime.arguments import as_count, check_option, is_traced
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import Result, with_fields
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import as_count, check_option
 from jaxsim._runtime.bits import check_key, split
+from jaxsim._runtime.host import primal, readable
+from jaxsim._runtime.mapping import map_points
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.jumps import Mark, refusing
-from jaxsim._tracing.mistakes import sum_of_logs
 from jaxsim._tracing.precision import spacing_at
-from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.staging import Staged, width_of
+from jaxsim.distributions._adapter import log_prob_of_point
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import (
-    Target,
-    as_log_density,
-    as_proposal,
-    log_prob_of_point,
-    point_of,
-)
 from jaxsim.estimate._log_weights import MAX_WEIGHTS, first_where, peak_of, status_of
 from jaxsim.estimate._resample import METHODS
 from jaxsim.estimate._weighted import WeightedSamples
-from jaxsim.targets._checks import check_is_log, check_underflow
-from jaxsim.targets._coverage import coverage_doubts, find_missed, may_miss
+from jaxsim.targets._coverage import coverage_caveat, find_missed, may_miss
+from jaxsim.targets._target import Target, TargetLike, with_proposal
 
 INVALID_PROPOSAL = Fault("invalid_proposal", "the proposal has an invalid parameter", ValueError)
 PROPOSAL_FAILED = Fault(
@@ -66,7 +60,7 @@ _FEWEST_PROPOSALS = 1000
 
 
 @entry_point
-def importance(key: Array, target: Target, proposal: Any, n: int) -> WeightedSamples:
+def importance(key: Array, target: TargetLike, proposal: Any, n: int) -> WeightedSamples:
     """``n`` draws from ``proposal``, weighted by ``target`` over ``proposal``.
 
     The proposal must cover the target's support, and its tails should be the heavier. Gradients
@@ -96,27 +90,23 @@ def importance(key: Array, target: Target, proposal: Any, n: int) -> WeightedSam
     """
     check_key(key)
     n = as_count("n", n, minimum=1, maximum=MAX_WEIGHTS)
-    log_density, proposal = _as_problem(target, proposal)
-    result = _with_missed(_importance(key, log_density, proposal, n), target, log_density, proposal)
-    result = result.check()
-    check_underflow(log_density, result.samples, 1, result._log_weights)
-    return result
+    problem, proposal = with_proposal(target, proposal)
+    pool = _with_missed(
+        _importance(key, _with_fixed_support(problem), proposal, n), problem, proposal
+    )
+    return problem.seen_at(pool.samples, pool._log_weights, source=proposal).report(pool)
 
 
-def _as_problem(target: Target, proposal: Any) -> tuple[Staged, Distribution]:
-    proposal = as_proposal(proposal)
-    point = point_of(proposal)
-    log_density = as_log_density(target, point)
-    check_is_log(target, log_density, point, proposal)
-    return refusing(Mark.MOVING_EDGE, _MOVING_SUPPORT, log_density, point), proposal
+def _with_fixed_support(target: Target) -> Staged:
+    return refusing(Mark.MOVING_EDGE, _MOVING_SUPPORT, target.log_density, target.layout.point)
 
 
 @functools.partial(jax.jit, static_argnames="n")
 def _importance(key: Array, target: Staged, proposal: Distribution, n: int) -> WeightedSamples:
     proposal = lax.stop_gradient(proposal)
     samples = proposal.sample(key, n)
-    log_proposal = jax.vmap(log_prob_of_point, (None, 0))(proposal, samples)
-    log_weights = jax.vmap(target)(samples) - log_proposal
+    log_proposal = map_points(Partial(log_prob_of_point, proposal), samples, 1, width_of(proposal))
+    log_weights = target.map(samples) - log_proposal
     status = Status.first(
         {
             INVALID_PROPOSAL: ~proposal._is_valid().all(),
@@ -126,18 +116,15 @@ def _importance(key: Array, target: Staged, proposal: Distribution, n: int) -> W
     status = status.then(status_of(log_weights, _WEIGHT_FAULTS))
     heaviest = first_where(log_weights == peak_of(log_weights))
     spacing = spacing_at(target, jax.tree.map(lambda x: x[heaviest], samples))
-    record = eqx.tree_at(lambda x: x._spacing, WeightedSamples(samples, log_weights), spacing)
-    return record._with_status(status)
+    return WeightedSamples._of_run(samples, log_weights, status, _spacing=spacing)
 
 
-def _with_missed(
-    record: WeightedSamples, target: Target, log_density: Staged, proposal: Distribution
-) -> WeightedSamples:
-    if not may_miss(proposal, target):
-        return record
-    log_proposal = jax.tree_util.Partial(log_prob_of_point, proposal)
-    missed = find_missed(log_density, log_proposal, record.samples, record._log_weights)
-    return eqx.tree_at(lambda x: x._missed, record, missed.and_draws_of(target, proposal))
+def _with_missed(pool: WeightedSamples, target: Target, proposal: Distribution) -> WeightedSamples:
+    if not may_miss(proposal, target.given):
+        return pool
+    arguments = target.log_density, Partial(log_prob_of_point, proposal), pool.samples
+    missed = find_missed(*primal((*arguments, pool._log_weights)))
+    return with_fields(pool, _missed=missed.and_draws_of(target.given, proposal))
 
 
 @entry_points
@@ -157,27 +144,23 @@ class Resampled(Result):
     def _n(self) -> int:
         return jax.tree.leaves(self.samples)[0].shape[self.status.code.ndim]
 
-    def _doubts(self) -> list[str]:
-        ess = np.min(self.pool.ess)
-        if (
-            doubts := coverage_doubts(self.pool._missed.ratio) + self.pool._doubts()
-        ) or ess >= self._n / 2:
-            return doubts
-        return [
-            f"the weights are too skewed for {self._n:,} draws: the pool is worth {ess:,.0f}, so "
+    def _find_caveats(self) -> list[Caveat]:
+        ess = readable(self.pool.ess)
+        others = [coverage_caveat(self.pool._missed.ratio), *self.pool._find_caveats()]
+        message = (
+            f"the weights are too skewed for {self._n:,} draws: the pool is worth {{ess:,.0f}}, so "
             "many draws are repeats. Raise n_proposals, or use a proposal closer to the target"
-        ]
-
-    def __repr__(self) -> str:
-        return (
-            "Resampled(traced)" if is_traced(self) else f"Resampled(n={self._n}, pool={self.pool})"
         )
+        return [*others, Caveat.of(message, ess < self._n / 2, ess=ess).unless(*others)]
+
+    def _shown(self) -> dict[str, Any]:
+        return {"n": self._n, "pool": self.pool}
 
 
 @entry_point
 def sir(
     key: Array,
-    target: Target,
+    target: TargetLike,
     proposal: Any,
     n: int,
     *,
@@ -201,12 +184,11 @@ def sir(
         n_proposals = max(_PROPOSALS_PER_DRAW * n, _FEWEST_PROPOSALS)
     n_proposals = as_count("n_proposals", n_proposals, minimum=1, maximum=MAX_WEIGHTS)
     check_option("method", method, METHODS)
-    log_density, proposal = _as_problem(target, proposal)
-    result = _sir(key, log_density, proposal, n, n_proposals, method)
-    pool = _with_missed(result.pool, target, log_density, proposal)
-    result = dataclasses.replace(result, pool=pool).check()
-    check_underflow(log_density, result.samples, 1)
-    return result
+    problem, proposal = with_proposal(target, proposal)
+    result = _sir(key, _with_fixed_support(problem), proposal, n, n_proposals, method)
+    pool = _with_missed(result.pool, problem, proposal)
+    problem = problem.seen_at(pool.samples, pool._log_weights, source=proposal)
+    return problem.report(with_fields(result, pool=pool._carrying(*problem.caveats)))
 
 
 @functools.partial(jax.jit, static_argnames=("n", "n_proposals", "method"))
@@ -216,45 +198,3 @@ def _sir(
     pool_key, choice_key = split(key)
     pool = _importance(pool_key, target, proposal, n_proposals)
     return Resampled(pool.resample(choice_key, n, method=method), pool, pool.status)
-
-
-@entry_point
-def posterior(prior: Target, log_likelihood: Callable[[Any], Any]) -> Callable[[Any], Array]:
-    """Bayes' rule: the target whose log density is that of ``prior`` plus ``log_likelihood``.
-
-    ``log_likelihood`` maps one point to a number, or to an array with a term for each independent
-    observation. It is ignored where the prior is zero. If the prior is normalised, the
-    ``log_normalizer`` of the target is the log marginal likelihood.
-
-    >>> prior, data = js.Normal(0, 1), jnp.array([0.5, 1.5, 2.0])
-    >>> target = js.posterior(prior, lambda mean: js.Normal(mean, 1).log_prob(data))
-    >>> print(f"{js.importance(key, target, prior, 100_000).expectation(lambda x: x).value:.1f}")
-    1.0
-    """
-    if isinstance(prior, type) or not (hasattr(prior, "log_prob") or callable(prior)):
-        raise TypeError(f"prior must be a Distribution or a log density, not {prior!r}")
-    if isinstance(log_likelihood, type) or not callable(log_likelihood):
-        raise TypeError(
-            "log_likelihood must be a function from one point to the log probability of the data, "
-            f"not {type(log_likelihood).__name__}; check the order of the arguments"
-        )
-    if not isinstance(prior, Distribution):
-        is_law = hasattr(prior, "log_prob")
-        prior = jax.tree_util.Partial(
-            functools.partial(log_prob_of_point, prior) if is_law else prior
-        )
-    return _Posterior(prior, jax.tree_util.Partial(log_likelihood))
-
-
-class _Posterior(eqx.Module):
-    prior: Any
-    log_likelihood: Callable[[Any], Any]
-
-    @property
-    def _prior_law(self) -> Any:
-        return self.prior
-
-    def __call__(self, x: Any) -> Array:
-        log_prior = sum_of_logs("prior", getattr(self.prior, "log_prob", self.prior)(x))
-        log_likelihood = sum_of_logs("log_likelihood", self.log_likelihood(x))
-        return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)

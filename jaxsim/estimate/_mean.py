@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxsim._numerics.sums import Moments
+from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate
 from jaxsim._runtime.arguments import default_float, is_traced
-from jaxsim.estimate._columns import width_of
+from jaxsim._runtime.host import readable
+from jaxsim._spaces.layout import size_of
 from jaxsim.estimate._designs import Design
 from jaxsim.estimate._stream import Problem
 
-_DOUBTS = {
+_WARNINGS = {
     "short_of_goal": (
         "all n draws were used before the standard error fell to the one asked for; raise n, or "
         "reduce the variance with method= or control="
@@ -74,14 +76,14 @@ class Mean(Estimate):
         is_plain = self._design.method == "iid" and "wrong_control_mean" not in self._signs
         return is_plain and "never_true" in self._signs
 
-    def _doubts(self) -> list[str]:
-        return [_DOUBTS[name] for name, sign in self._signs.items() if np.asarray(sign).any()]
+    def _find_caveats(self) -> list[Caveat]:
+        return [Caveat.of(_WARNINGS[name], readable(sign)) for name, sign in self._signs.items()]
 
 
-def signs_of_doubt(design: Design, problem: Problem, moments: Moments) -> dict[str, Array]:
-    """Which of the doubts that apply to this kind of run arose."""
+def warning_signs(design: Design, problem: Problem, moments: Moments) -> dict[str, Array]:
+    """Which of the warnings that apply to this kind of run arose."""
     value, error = design.estimate(moments)
-    width, rows = width_of(problem.f.output), moments.n[0, 0]
+    width, rows = size_of(problem.f.output), moments.n[0, 0]
     signs = {}
     if problem.goal is not None:
         signs["short_of_goal"] = (error[:width] > problem.goal).any()

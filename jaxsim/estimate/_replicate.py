@@ -10,15 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._numerics.sums import Moments, norm
+from jaxsim._results.caveats import Caveat, collecting
 from jaxsim._results.estimate import Estimate
-from jaxsim._results.status import Fault, Result, Status
+from jaxsim._results.result import Result
+from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import REAL, as_count, as_parameter, common_float, is_traced
 from jaxsim._runtime.bits import check_key, example_key, fold_in
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.progress import progress_bar
+from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
+from jaxsim._spaces.layout import flatten, split_like
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.staging import Staged, stage
-from jaxsim.estimate._columns import check_averageable, from_columns, to_columns
+from jaxsim.targets._integrand import check_averageable
 
 NOT_FINITE = Fault(
     "not_finite",
@@ -50,16 +53,8 @@ class Replication(Result):
     rae: Any
     status: Status
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "Replication(traced)"
-
-        def brief(figure: Any) -> str:
-            show = functools.partial(np.array2string, formatter={"all": "{:.3g}".format})
-            return str(jax.tree.map(lambda x: show(np.asarray(x)), figure)).replace("'", "")
-
-        names = ("bias", "variance", "mse", "rmse", "rae")
-        return f"Replication({', '.join(f'{x}={brief(getattr(self, x))}' for x in names)})"
+    def _shown(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("bias", "variance", "mse", "rmse", "rae")}
 
 
 @entry_point
@@ -79,7 +74,8 @@ def replicate(
     ``rmse``, ``rae`` (the mean of ``|error / truth|``), and the stacked ``estimates`` themselves.
     ``chunk`` repeats run at once; by default, as many as keep the arrays small.
 
-    The estimator's failures are passed on, but not its warnings.
+    The estimator's failures are passed on. So are its warnings, each once, with the number of
+    repeats that gave it. From a ``jit`` or ``vmap`` of its own, it must return the ``Estimate``.
 
     >>> result = js.replicate(key, lambda key: js.Normal().sample(key, 100).mean(), 2000, truth=0)
     >>> print(f"{result.rmse:.1f}")
@@ -87,8 +83,9 @@ def replicate(
     """
     check_key(key)
     repeats = as_count("repeats", repeats, minimum=1)
-    staged = stage("estimator", estimator, example_key())
-    like = _values_of(staged.output)
+    check_progress(progress)
+    staged = stage("estimator", _with_caveats(estimator), example_key())
+    like = _values_of(staged.output[0])
     check_averageable("estimator", like)
     truth = _as_truth(truth, like)
     if chunk is None:
@@ -96,18 +93,33 @@ def replicate(
     chunks = -(-repeats // as_count("chunk", chunk, minimum=1))
     size = -(-repeats // chunks)
 
-    run = functools.partial(_run_chunk, key, staged, size=size)
-    first = run(np.uint32(0))
-    if chunks == 1:
+    first = _run_chunk(key, staged, np.uint32(0), size)
+    if chunks == 1 and not progress:
         return _measure(first, truth, repeats).check()
     if is_traced(first):
-        return _measure(_run_chunks(key, staged, chunks, size), truth, repeats)
-    parts = [jax.device_get(first)]
-    with progress_bar(chunks * size, "repeats", progress) as bar:
-        for number in range(1, chunks):
-            bar.update(size)
-            parts.append(jax.device_get(run(np.uint32(number))))
+        return _measure(_run_chunks(key, staged, chunks, size), truth, repeats).check()
+
+    def advance(parts: list[Any], until: int) -> tuple[list[Any], int, bool]:
+        for number in range(len(parts), until):
+            parts.append(jax.device_get(_run_chunk(key, staged, np.uint32(number), size)))
+        return parts, until, True
+
+    bar = progress_bar(chunks * size, "repeats", progress)
+    parts = run_in_slices(advance, [jax.device_get(first)], (0, chunks), bar, scale=size)
     return _measure(jax.tree.map(lambda *x: np.concatenate(x), *parts), truth, repeats).check()
+
+
+def _with_caveats(estimator: Any) -> Any:
+    """The estimator, made to return what it would have warned of in an eager call too."""
+
+    def estimate(key: Array) -> tuple[Any, list[Caveat]]:
+        with collecting(key) as caveats:
+            output = estimator(key)
+            for item in filter(_is_estimate, jax.tree.leaves(output, is_leaf=_is_estimate)):
+                item.check()
+        return output, caveats
+
+    return estimate if callable(estimator) else estimator
 
 
 def _is_estimate(item: Any) -> bool:
@@ -157,10 +169,10 @@ def _run_chunks(key: Array, estimator: Staged, chunks: int, size: int) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="repeats")
-def _measure(estimates: Any, truth: Any, repeats: int) -> Replication:
-    estimates = jax.tree.map(lambda x: x[:repeats], estimates)
-    values = to_columns(_values_of(estimates))
-    exact = to_columns(jax.tree.map(lambda x: x[None], truth), values.dtype)[0]
+def _measure(outputs: Any, truth: Any, repeats: int) -> Replication:
+    estimates, caveats = jax.tree.map(lambda x: x[:repeats], outputs)
+    values = flatten(_values_of(estimates))
+    exact = flatten(truth, values.dtype, 0)
     errors = values - exact
     bias = Moments.of(errors).mean
     variance = jnp.square(errors - bias).mean(axis=0)
@@ -171,10 +183,9 @@ def _measure(estimates: Any, truth: Any, repeats: int) -> Replication:
     status = Status.first({NOT_FINITE: failures > 0}, failures=failures)
     for item in filter(_is_estimate, jax.tree.leaves(estimates, is_leaf=_is_estimate)):
         status = _first_failure(item.status).then(status)
-    bias, variance, mse, rmse, rae = (
-        from_columns(x, truth) for x in nan_unless(figures, status.ok)
-    )
-    return Replication(estimates, bias, variance, mse, rmse, rae, status)
+    bias, variance, mse, rmse, rae = (split_like(x, truth) for x in nan_unless(figures, status.ok))
+    caveats = tuple(caveat.over_repeats() for caveat in caveats)
+    return Replication(estimates, bias, variance, mse, rmse, rae, status, _caveats=caveats)
 
 
 def _first_failure(status: Status) -> Status:

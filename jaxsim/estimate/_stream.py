@@ -5,7 +5,6 @@ neither the devices nor the pauses for a progress bar change the answer.
 """
 
 import functools
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,18 +17,17 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsim._numerics.sums import Moments
 from jaxsim._runtime.arguments import common_float
-from jaxsim._runtime.progress import progress_bar
+from jaxsim._runtime.progress import progress_bar, run_in_slices
+from jaxsim._spaces.layout import flatten, size_of
 from jaxsim._tracing.staging import Staged
+from jaxsim.distributions._adapter import log_prob_of_point
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.distributions._scalar import is_scalar
-from jaxsim.distributions._targets import log_prob_of_point, point_of
-from jaxsim.estimate._columns import to_columns, width_of
 from jaxsim.estimate._designs import Design
 
 # Each device summarises up to this many blocks between two exchanges.
 _BLOCKS_PER_EXCHANGE = 16
-# An eager call returns to Python about this often, to show progress and to notice Ctrl-C.
-_SECONDS_PER_CALL = 0.2
 
 
 class Problem(NamedTuple):
@@ -48,9 +46,9 @@ class Problem(NamedTuple):
 
     def values(self, draws: Any) -> Array:
         """A row for each draw: the columns of f, less what the controls explain, then theirs."""
-        values = to_columns(jax.vmap(self.f)(draws), self.dtype)
+        values = flatten(self.f.map(draws), self.dtype)
         if self.control is not None:
-            controls = to_columns(jax.vmap(self.control)(draws), self.dtype)
+            controls = flatten(self.control.map(draws), self.dtype)
             if self.coefficients is not None:
                 values -= jnp.matmul(controls, self.coefficients, precision="highest")
             values = jnp.concatenate([values, controls], axis=1)
@@ -128,9 +126,7 @@ class State(NamedTuple):
 
 def start(plan: Plan, problem: Problem) -> State:
     """The state before any block."""
-    width = width_of(problem.f.output) + (
-        width_of(problem.control.output) if problem.control else 0
-    )
+    width = size_of(problem.f.output) + (size_of(problem.control.output) if problem.control else 0)
     zeros = jnp.zeros((3, plan.design.replicates, width), problem.dtype)
     history = jnp.full((len(plan.checkpoints[1]), 2, width), jnp.nan, problem.dtype)
     moments = Moments(zeros[0], zeros[0], zeros[0], zeros, zeros)
@@ -171,7 +167,7 @@ def _merge(plan: Plan, problem: Problem, state: State, block: Moments) -> State:
     value, error = plan.design.estimate(moments)
     is_over = ~jnp.isfinite(value).all()
     if problem.goal is not None:
-        own = error[: width_of(problem.f.output)]
+        own = error[: size_of(problem.f.output)]
         is_over |= ((own > 0) & (own <= problem.goal)).all()  # 0 may be an event not yet seen
     if history is not None:
         is_due = blocks == plan.checkpoints[1].astype(np.int32)
@@ -183,21 +179,15 @@ def _merge(plan: Plan, problem: Problem, state: State, block: Moments) -> State:
 
 def advance_in_view(plan: Plan, problem: Problem, state: State, progress: bool | None) -> State:
     """Run to the end from the host, in calls short enough to watch and to interrupt."""
-    design, done, stride = plan.design, 0, 1
-    # Processes must all make the same calls, so none of them may go by its own clock.
-    is_shared = plan.mesh is not None and plan.mesh.is_multi_process
-    with progress_bar(design.rows * design.draws_per_row, "draws", progress) as bar:
-        while done < design.blocks and not state.is_over:
-            began = time.perf_counter()
-            state = advance(plan, problem, state, np.int32(min(done + stride, design.blocks)))
-            done = int(state.blocks)
-            bar.update(min(done * design.block_rows, design.rows) * design.draws_per_row - bar.n)
-            if is_shared:
-                stride = 8 * _BLOCKS_PER_EXCHANGE * plan.devices
-            else:
-                pace = _SECONDS_PER_CALL / (time.perf_counter() - began)
-                stride = max(1, int(stride * min(pace, 16)))
-    return state
+    design, is_shared = plan.design, plan.mesh is not None and plan.mesh.is_multi_process
+
+    def merge_more(state: State, until: Any) -> tuple[State, Array, bool]:
+        state = advance(plan, problem, state, until)
+        return state, state.blocks, not state.is_over
+
+    bar = progress_bar(design.rows * design.draws_per_row, "draws", progress)
+    span, scale = (int(state.blocks), design.blocks), design.block_rows * design.draws_per_row
+    return run_in_slices(merge_more, state, span, bar, scale=scale, at_once=is_shared)
 
 
 def full_history(plan: Plan, problem: Problem, history: Array) -> tuple[np.ndarray, Array]:

@@ -1,12 +1,10 @@
 """Samples with log weights: the record that every weighted method shares."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +12,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.sums import Moments, norm
-from jaxsim._results.estimate import LEVEL, Estimate
+from jaxsim._results.caveats import Caveat, report
+from jaxsim._results.estimate import LEVEL, Estimate, WithNormalizer
 from jaxsim._results.narrowing import check_spread
-from jaxsim._results.status import Fault, Result, Status, warn
+from jaxsim._results.result import with_fields
+from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     PROBABILITY,
     as_count,
@@ -29,12 +29,13 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import check_key, split
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import namespace, readable
 from jaxsim._runtime.scans import running_sum
+from jaxsim._spaces.layout import flatten, point_in, split_like
 from jaxsim._tracing.entry import entry_points
 from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
-from jaxsim._tracing.staging import Staged, point_in
+from jaxsim._tracing.staging import Staged
 from jaxsim.estimate import _pareto
-from jaxsim.estimate._columns import as_integrand, from_columns, to_columns
 from jaxsim.estimate._log_weights import (
     MAX_WEIGHTS,
     as_log_weights,
@@ -43,8 +44,13 @@ from jaxsim.estimate._log_weights import (
     status_of,
 )
 from jaxsim.estimate._resample import METHODS, draw_indices, shuffle
-from jaxsim.targets._checks import rounding_doubts, saturation_doubts
-from jaxsim.targets._coverage import Missed, coverage_doubts, missed_part
+from jaxsim.targets._checks import (
+    caveats_at,
+    rounding_caveat,
+    saturation_caveat,
+)
+from jaxsim.targets._coverage import Missed, coverage_caveat, missed_part
+from jaxsim.targets._integrand import as_integrand
 
 NOT_FINITE = Fault(
     "not_finite",
@@ -64,10 +70,15 @@ _ADVICE = (
     "Use a proposal that is closer to the target and has heavier tails (js.tune fits one). If "
     "the proposal aims at a rare event on purpose, make the target -inf outside that event"
 )
+_HEAVY_TAIL = (
+    "the weights have a heavy tail (Pareto k = {k:.2f}, over {limit:.2f}), so errors are likely to "
+    "be understated. " + _ADVICE
+)
+_LEAST_ESS = 30  # the usual rule for a mean to be about normal
 
 
 @entry_points
-class WeightedSamples(Result):
+class WeightedSamples(WithNormalizer):
     """Independent samples, each with the log of its importance weight.
 
     ``js.importance`` returns one; or give your own ``samples``, an array or a pytree whose first
@@ -92,18 +103,16 @@ class WeightedSamples(Result):
     _missed: Missed
 
     def __init__(self, samples: Any, log_weights: ArrayLike) -> None:
-        self._log_weights, offset = as_log_weights(log_weights)
-        self.samples = _as_samples(samples, len(self._log_weights))
-        self.ess, self.pareto_k, self.log_normalizer = _summarise(self._log_weights)
-        if offset != 0:
-            value = self.log_normalizer.value + float(offset)
-            self.log_normalizer = dataclasses.replace(self.log_normalizer, value=value)
-        self.status = self.log_normalizer.status
-        self._is_smoothed = jnp.array(False)
-        self._offset = np.asarray(offset, self._log_weights.dtype)
-        self._spacing = np.zeros((), default_float())
-        self._missed = Missed.nothing(self.samples)
-        self.check()
+        vars(self).update(_fields(samples, log_weights))
+        vars(self).update(vars(self._carrying().check()))
+
+    @classmethod
+    def _of_run(cls, samples: Any, log_weights: Array, status: Status, **fields: Any) -> Self:
+        """The unchecked record of a run with this status, which is blank if that failed."""
+        record = with_fields(object.__new__(cls), **_fields(samples, log_weights) | fields)
+        record = nan_unless(record, status.ok)
+        log_normalizer = with_fields(record.log_normalizer, status=status)
+        return with_fields(record, status=status, log_normalizer=log_normalizer)
 
     @property
     def log_weights(self) -> Array:
@@ -115,24 +124,30 @@ class WeightedSamples(Result):
         """The weights, normalised to sum to 1."""
         return jax.nn.softmax(self._log_weights, axis=-1)
 
-    def expectation(self, f: Callable[[Any], Any], self_normalized: bool = True) -> Estimate:
-        """The mean of ``f`` of one point under the target.
+    def expectation(
+        self, f: Callable[[Any], Any] | None = None, self_normalized: bool = True
+    ) -> Estimate:
+        """The mean of ``f`` of one point under the target; with no ``f``, of the point itself.
 
         The self-normalised estimate needs no constant in the target, and has a bias of order 1/n.
         The plain one, the mean of weight times ``f``, is unbiased but needs a normalised target.
         """
-        self._require_one_run()
+        self._require_usable()
         point = point_in(self.samples, 1)
         integrand = refusing(ANY_MOVING_JUMP, _MOVING_JUMP, as_integrand("f", f, point), point)
-        estimate = _expectation(self, integrand, bool(self_normalized)).check()
-        self._check_coverage(None if self_normalized else integrand, estimate)
-        return estimate
+        estimate = _expectation(self._bare, integrand, bool(self_normalized))
+        ratio = readable(self._missed.ratio)
+        # A plain estimate needs only the places where its f is not 0.
+        if not self_normalized and (is_traced(ratio) or ratio > 0):
+            ratio = missed_part(self._missed, integrand, self.log_normalizer.value, estimate)
+        own = caveats_at("f", integrand, self.samples, 1, self._log_weights, is_log=False)
+        return estimate._from_run(self._all_caveats(), coverage_caveat(ratio), *own)
 
     def quantile(self, u: ArrayLike) -> Any:
         """For each coordinate, the least sample with a share ``u`` of the weight at or below it."""
-        self._require_one_run()
-        self._check_coverage()
-        return _quantile(self, as_parameter("u", u, PROBABILITY, self._log_weights.dtype))
+        self._require_usable()
+        report([coverage_caveat(self._missed.ratio)])
+        return _quantile(self._bare, as_parameter("u", u, PROBABILITY, self._log_weights.dtype))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of the central interval that holds ``level`` of the target, by coordinate."""
@@ -144,77 +159,84 @@ class WeightedSamples(Result):
         """``n`` of the samples, chosen by weight and in random order; see ``js.resample``."""
         check_key(key)
         check_option("method", method, METHODS)
-        self._require_one_run()
-        self._check_coverage()
-        return _resample(self, key, as_count("n", n, maximum=MAX_WEIGHTS), method)
+        self._require_usable()
+        report([coverage_caveat(self._missed.ratio)])
+        return _resample(self._bare, key, as_count("n", n, maximum=MAX_WEIGHTS), method)
 
     def smoothed(self) -> "WeightedSamples":
         """The same samples with Pareto-smoothed weights: less variance, for a little bias.
 
         Estimates then hold up to a ``pareto_k`` of 0.7, which stays that of the raw weights.
         """
-        self._require_one_run()
-        return _smoothed(self).check()
+        self._require_usable()
+        return _smoothed(self._bare)._carrying(*self._caveats).check()
 
-    def _require_one_run(self) -> None:
-        if self._log_weights.ndim != 1:
-            raise ValueError("these weighted samples came out of jax.vmap; use them under jax.vmap")
+    def _require_usable(self) -> None:
+        self._require_one_run("its methods")
         self.status.raise_if_failed()
 
-    def _check_coverage(self, f: Staged | None = None, plain: Any = None) -> None:
-        """A plain estimate needs only the places where its ``f`` is not 0."""
-        if is_traced((self._missed, f, plain)):
-            return
-        ratio = np.asarray(self._missed.ratio)
-        if f is not None and ratio > 0:
-            ratio = missed_part(self._missed, f, self.log_normalizer.value, plain)
-        for doubt in coverage_doubts(ratio):
-            warn(doubt)
+    @property
+    def _bare(self) -> Self:
+        """Without the caveats, whose number would decide what is compiled."""
+        log_normalizer = with_fields(self.log_normalizer, _caveats=())
+        return with_fields(self, _caveats=(), log_normalizer=log_normalizer)
 
-    def _with_status(self, status: Status) -> "WeightedSamples":
-        """The record of a run with this status, which fails wherever the weights are unusable."""
-        record = nan_unless(self, status.ok)
-        return eqx.tree_at(lambda x: (x.status, x.log_normalizer.status), record, (status, status))
-
-    def _doubts(self) -> list[str]:
-        magnitude = np.where(
-            np.asarray(self._offset) == 0, abs(np.asarray(self.log_normalizer.value)), 0
+    def _measure(self) -> list[Caveat]:
+        logs, ess, k, log_mean, offset, spacing, is_smoothed = readable(
+            (
+                self._log_weights,
+                self.ess,
+                self.pareto_k,
+                self.log_normalizer.value,
+                self._offset,
+                self._spacing,
+                self._is_smoothed,
+            )
         )
-        spacing = np.fmax(
-            np.asarray(self._spacing), magnitude * np.finfo(self._log_weights.dtype).eps
+        xp, n = namespace(logs, ess), logs.shape[-1]
+        magnitude = xp.where(offset == 0, abs(log_mean), 0)
+        rounded = rounding_caveat(xp.fmax(spacing, magnitude * np.finfo(logs.dtype).eps))
+        at_edge = saturation_caveat(self.samples, logs.ndim, logs).unless(rounded)
+        few = Caveat.of(
+            f"a few weights dominate: {n:,} samples are worth {{ess:.1f}}, and neither estimates "
+            f"nor their errors can be trusted. {_ADVICE}",
+            ess < min(n / 4, _LEAST_ESS),
+            ess=ess,
         )
-        at_edge = saturation_doubts(self.samples, self._log_weights.ndim, self._log_weights)
-        return rounding_doubts(spacing) or at_edge or self._doubts_of_weights()
+        # The limits are those of Vehtari and others (2024).
+        limit = xp.where(is_smoothed, min(0.7, 1 - 1 / math.log10(max(n, 100))), 0.5)
+        is_heavy = k > limit
+        if is_traced(is_heavy) or is_heavy.any():
+            # The fit ignores scale, so it can call a tail heavy that is only ties or rounding.
+            largest = 1 / xp.exp(logs - logs.max(axis=-1, keepdims=True)).sum(axis=-1)
+            is_heavy &= largest**2 * ess > 2 / max(_pareto.tail_length(n), 1)
+        heavy = Caveat.of(_HEAVY_TAIL, is_heavy, k=k, limit=limit)
+        return [rounded, at_edge, few.unless(rounded, at_edge), heavy.unless(rounded, at_edge, few)]
 
-    def _doubts_of_weights(self) -> list[str]:
-        n = self._log_weights.shape[-1]
-        ess, k = np.asarray(self.ess), np.asarray(self.pareto_k)
-        if (ess < min(n / 4, 30)).any():
-            return [
-                f"a few weights dominate: {n:,} samples are worth {ess.min():.1f}, and neither "
-                f"estimates nor their errors can be trusted. {_ADVICE}"
-            ]
-        limit = np.where(self._is_smoothed, min(0.7, 1 - 1 / math.log10(max(n, 100))), 0.5)
-        if not (k > limit).any():
-            return []
-        # The fit ignores scale, so it can call a tail heavy that is only ties or rounding.
-        heaviest_share = np.asarray(self.weights.max(axis=-1)) ** 2 * ess
-        is_heavy = (k > limit) & (heaviest_share > 2 / _pareto.tail_length(n))
-        if not is_heavy.any():
-            return []
-        return [
-            f"the weights have a heavy tail (Pareto k = {k[is_heavy].max():.2f}, over "
-            f"{limit[is_heavy].min():.2f}), so errors are likely to be understated. {_ADVICE}"
-        ]
+    def _shown(self) -> dict[str, Any]:
+        figures = {name: getattr(self, name) for name in ("ess", "pareto_k", "log_normalizer")}
+        return {"n": self._log_weights.shape[-1], **figures}
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "WeightedSamples(traced)"
-        ess, k = (np.array2string(np.asarray(x), precision=2) for x in (self.ess, self.pareto_k))
-        return (
-            f"WeightedSamples(n={self._log_weights.shape[-1]}, ess={ess}, pareto_k={k}, "
-            f"log_normalizer={self.log_normalizer}, status={self.status})"
-        )
+
+def _fields(samples: Any, log_weights: ArrayLike) -> dict[str, Any]:
+    log_weights, offset = as_log_weights(log_weights)
+    samples = _as_samples(samples, len(log_weights))
+    ess, pareto_k, log_normalizer = _summarise(log_weights)
+    if offset != 0:
+        log_normalizer = with_fields(log_normalizer, value=log_normalizer.value + float(offset))
+    return {
+        "samples": samples,
+        "ess": ess,
+        "pareto_k": pareto_k,
+        "log_normalizer": log_normalizer,
+        "status": log_normalizer.status,
+        "_log_weights": log_weights,
+        "_is_smoothed": jnp.array(False),
+        "_offset": np.asarray(offset, log_weights.dtype),
+        "_spacing": np.zeros((), default_float()),
+        "_missed": Missed.nothing(samples),
+        "_caveats": (),
+    }
 
 
 def _as_samples(samples: Any, n: int) -> Any:
@@ -255,15 +277,15 @@ def _expectation(record: WeightedSamples, f: Staged, self_normalized: bool) -> E
     def inside_support(x: Array) -> Array:  # elsewhere f or its gradient may be NaN
         return jnp.where(has_weight.reshape(-1, *[1] * (x.ndim - 1)), x, x[inside])
 
-    values = jax.vmap(f)(jax.tree.map(inside_support, record.samples))
-    values = to_columns(values, common_float(values, log_weights))
+    values = f.map(jax.tree.map(inside_support, record.samples))
+    values = flatten(values, common_float(values, log_weights))
     status = record.status.then(Status.first({NOT_FINITE: ~jnp.isfinite(values).all()}))
     if self_normalized:
         estimate = _self_normalized_mean(values, log_weights[:, None])
     else:
         estimate, range_status = _plain_mean(values, log_weights[:, None] + record._offset)
         status = status.then(range_status)
-    value, error = (from_columns(x, f.output) for x in nan_unless(estimate, status.ok))
+    value, error = (split_like(x, f.output) for x in nan_unless(estimate, status.ok))
     return Estimate(value, error, status)
 
 
@@ -321,12 +343,10 @@ def _resample(record: WeightedSamples, key: Array, n: int, method: str) -> Any:
 
 @jax.jit
 def _smoothed(record: WeightedSamples) -> WeightedSamples:
-    result = WeightedSamples(record.samples, _pareto.smooth(record._log_weights))
-
-    def kept(x: WeightedSamples) -> tuple[Any, ...]:
-        return x.pareto_k, x._offset, x._spacing, x._missed
-
-    changed = jnp.array(True), result.log_normalizer.value + record._offset
-    result = eqx.tree_at(kept, result, kept(record))
-    result = eqx.tree_at(lambda x: (x._is_smoothed, x.log_normalizer.value), result, changed)
-    return result._with_status(record.status)
+    kept = {name: getattr(record, name) for name in ("pareto_k", "_offset", "_spacing", "_missed")}
+    logs = _pareto.smooth(record._log_weights)
+    result = WeightedSamples._of_run(
+        record.samples, logs, record.status, _is_smoothed=jnp.array(True), **kept
+    )
+    value = result.log_normalizer.value + record._offset
+    return with_fields(result, log_normalizer=with_fields(result.log_normalizer, value=value))

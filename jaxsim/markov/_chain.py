@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._results.status import Result, Status, warn
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import Result, with_fields
+from jaxsim._results.status import Status
 from jaxsim._runtime.arguments import (
     NON_NEGATIVE,
     as_count,
@@ -19,8 +21,8 @@ from jaxsim._runtime.arguments import (
     require,
 )
 from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.host import frozen, readable
 from jaxsim._tracing.entry import entry_points
-from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.markov import _reduction as reduction
 from jaxsim.markov._extended_range import ExtendedFloat
 from jaxsim.markov._graph import CommunicatingClass, communicating_classes
@@ -34,6 +36,7 @@ from jaxsim.markov._matrix import (
 )
 from jaxsim.markov._paths import as_batch, finite_paths
 from jaxsim.random._modular import as_binary
+from jaxsim.targets._target import TargetLike, as_target
 
 
 @entry_points
@@ -55,20 +58,23 @@ class MarkovChain(Result):
 
     matrix: Array
     status: Status
+    # The law that it should settle to, if underflow has cost it steps; otherwise zeros or None.
+    _goal: Any = eqx.field(default=None, kw_only=True)
 
     def __init__(self, matrix: Any) -> None:
+        self._caveats, self._goal = (), None
         with jax.ensure_compile_time_eval():  # a constant matrix stays concrete inside jit
             self.matrix, self.status = checked(as_square(matrix))
         self.status.raise_if_failed()
 
     @classmethod
-    def metropolis_hastings(cls, target: Target, proposal: Any) -> "MarkovChain":
+    def metropolis_hastings(cls, target: TargetLike, proposal: Any) -> "MarkovChain":
         """The chain that proposes by a matrix, or a chain, and is in balance with ``target``.
 
         ``target`` is a distribution on the states, or a function from one to its log weight.
 
         From a state of weight 0, every proposal is accepted. A step that lowers the log weight by
-        over 87, or 708 with x64, has probability 0; an eager call warns if the chain then misses
+        over 87, or 708 with x64, has probability 0; it warns if the chain then misses
         its target.
 
         >>> log_counts = jnp.log(jnp.array([5.0, 3.0, 2.0]))
@@ -82,14 +88,25 @@ class MarkovChain(Result):
                 "their logs; pass js.Categorical(weights) or js.Categorical(logits=log_weights)"
             )
         base = proposal if isinstance(proposal, MarkovChain) else cls(proposal)
-        log_density = as_log_density(target, jax.ShapeDtypeStruct((), default_int()))
-        matrix, status, law, has_lost_steps = metropolized(log_density, base._matrix)
-        if not is_traced(matrix) and has_lost_steps and len(matrix) <= reduction.MAX_STATES:
-            _warn_unless_stationary(matrix, law)
-        chain = eqx.tree_at(
-            lambda c: (c.matrix, c.status), base, (matrix, base.status.then(status))
+        problem = as_target(target, jax.ShapeDtypeStruct((), default_int()))
+        matrix, status, law, has_lost_steps = metropolized(problem.log_density, base._matrix)
+        is_checked = len(matrix) <= reduction.MAX_STATES
+        goal = jnp.where(has_lost_steps, frozen(law), 0) if is_checked else None
+        chain = with_fields(base, matrix=matrix, status=base.status.then(status), _goal=goal)
+        return problem.seen_at(np.arange(len(matrix)), is_searched=True).report(chain)
+
+    def _find_caveats(self) -> list[Caveat]:
+        """Most steps that underflow lead to states of no weight, but one may be the only bridge."""
+        if self._goal is None or not (is_traced(goal := readable(self._goal)) or goal.any()):
+            return []
+        settle = lambda x: reduction.stationary(reduction.long_run(x))  # noqa: E731
+        found = jnp.vectorize(settle, signature="(n,n)->(n)")(self.matrix)
+        message = (
+            f"some steps are too unlikely for {self.matrix.dtype}, and without them the chain does "
+            "not settle to the target; turn on x64, or propose steps that cross the barrier"
         )
-        return chain.check()
+        is_off = ~jnp.isclose(found, goal, rtol=1e-3, atol=1e-6).all(axis=-1)
+        return [Caveat.of(message, is_off & goal.any(axis=-1))]
 
     @property
     def n_states(self) -> int:
@@ -294,13 +311,3 @@ class MarkovChain(Result):
             return "MarkovChain(traced)"
         rows = np.array2string(np.asarray(self.matrix), separator=", ", prefix="MarkovChain(")
         return f"MarkovChain({rows})"
-
-
-def _warn_unless_stationary(matrix: Array, law: Array) -> None:
-    """Most steps that underflow lead to states of no weight, but one may be the only bridge."""
-    found = np.asarray(reduction.stationary(reduction.long_run(matrix)))
-    if not np.allclose(found, law, rtol=1e-3, atol=1e-6):
-        warn(
-            f"some steps are too unlikely for {matrix.dtype}, and without them the chain does not "
-            "settle to the target; turn on x64, or propose steps that cross the barrier"
-        )

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._results.caveats import warn
 from jaxsim._results.narrowing import underflows
-from jaxsim._results.status import Fault, Status, warn
+from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_numbers, common_float, is_traced, require
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._tracing.staging import Staged
+from jaxsim.distributions._adapter import has_density
 
 # Room for the rounding of a long float32 sum, but not for 0.333 in place of a third.
 SUM_TOLERANCE = 1e-5
@@ -102,7 +104,7 @@ def as_states(name: str, states: Any, n_states: int) -> Array:
 
 def as_probabilities(start: Any, n_states: int, dtype: np.dtype) -> Any:
     """The probability of each state, from one state, a vector or a distribution; NaN if invalid."""
-    if hasattr(start, "log_prob"):
+    if has_density(start):
         with jax.ensure_compile_time_eval():
             start = jnp.exp(start.log_prob(np.arange(n_states)))
     law = as_numbers("start", start)
@@ -145,7 +147,7 @@ def metropolized(log_density: Staged, proposal: Array) -> tuple[Array, Status, A
 
     With it come its status, the target's probabilities, and whether any step underflowed.
     """
-    log_weights = jax.vmap(log_density)(jnp.arange(len(proposal)))
+    log_weights = log_density.map(jnp.arange(len(proposal)))
     is_bad, is_outside = ~(log_weights < jnp.inf), log_weights == -jnp.inf
     status = Status.first(
         {BAD_TARGET: is_bad.any(), EMPTY_TARGET: is_outside.all()},

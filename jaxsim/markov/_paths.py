@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim._results.status import Fault, Result, Status
+from jaxsim._results.result import Result
+from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     Shape,
     as_count,
@@ -19,11 +20,14 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import check_key, fold_in, lane_indices, random_block, split
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._runtime.uniforms import to_uniform
+from jaxsim._spaces.layout import shapes_of
+from jaxsim._spaces.points import is_finite
 from jaxsim._tracing.entry import entry_point, entry_points
-from jaxsim._tracing.staging import Staged, shapes_of, stage
-from jaxsim.distributions._targets import as_distribution, map_points
+from jaxsim._tracing.staging import Staged, stage
+from jaxsim.distributions._adapter import as_distribution, has_density
 
 BAD_START = Fault("bad_start", "start must be finite, but holds NaN or an infinity", ValueError)
 BAD_STEP = Fault(
@@ -80,9 +84,9 @@ class SamplePath(Result):
     samples: Any
     status: Status
 
-    def __repr__(self) -> str:
+    def _shown(self) -> dict[str, Any]:
         shapes = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", self.samples)
-        return f"SamplePath(samples={shapes}, status={self.status!r})"
+        return {"samples": str(shapes)}
 
 
 @entry_point
@@ -102,7 +106,7 @@ def sample_path(
     1.0
     """
     check_key(key)
-    if hasattr(transition, "log_prob") and not isinstance(transition, type):
+    if has_density(transition):
         raise TypeError("transition must be a function, such as lambda x: js.Normal(x, 1)")
     n = as_count("n", n)
     batch = as_batch(chains, n)
@@ -115,7 +119,7 @@ def sample_path(
 
 
 def _start_sampler(start: Any) -> Callable[[Array], Any]:
-    if hasattr(start, "log_prob"):
+    if has_density(start):
         return as_distribution(start, "start").sample
 
     def as_array(leaf: Any) -> Array:
@@ -144,11 +148,11 @@ def stage_step(transition: Any, key: Any, start: Any, *given: Any) -> tuple[Stag
         before, after = (jax.tree.map(jnp.shape, x) for x in (position, draw))
         if before != after:
             raise ValueError(f"transition takes a position of shape {before} to one of {after}")
-        is_valid = _is_finite(draw)
+        is_valid = is_finite(draw)
         integers = [x for x in jax.tree.leaves(draw) if jnp.issubdtype(x.dtype, jnp.signedinteger)]
         if integers:  # -1 marks a failed draw, unless the law can take that value
             is_marked = jnp.stack([(x == -1).any() for x in integers]).any()
-            is_valid &= lax.cond(is_marked, lambda: _is_finite(law.log_prob(draw)), lambda: True)
+            is_valid &= lax.cond(is_marked, lambda: is_finite(law.log_prob(draw)), lambda: True)
         widened = jax.tree.map(
             lambda x, y: y.astype(jnp.promote_types(x.dtype, y.dtype)), position, draw
         )
@@ -163,10 +167,6 @@ def stage_step(transition: Any, key: Any, start: Any, *given: Any) -> tuple[Stag
     return staged, start
 
 
-def _is_finite(tree: Any) -> Array:
-    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
-
-
 @functools.partial(jax.jit, static_argnames=("n", "batch"))
 def _sample_path(key: Array, draw_start: Staged, step: Staged, n: int, batch: Shape) -> SamplePath:
     def one_path(key: Array) -> tuple[Any, Array, Array]:
@@ -179,10 +179,10 @@ def _sample_path(key: Array, draw_start: Staged, step: Staged, n: int, batch: Sh
         start = jax.tree.map(lambda x, like: x.astype(like.dtype), start, step.output[0])
         (_, n_valid), path = lax.scan(advance, (start, jnp.uint32(0)), lane_indices((n,)))
         # The steps before a failure stay, to show what led to it.
-        path = jax.vmap(nan_unless)(path, (lane_indices((n,)) < n_valid) & _is_finite(start))
-        return path, _is_finite(start), n_valid
+        path = jax.vmap(nan_unless)(path, (lane_indices((n,)) < n_valid) & is_finite(start))
+        return path, is_finite(start), n_valid
 
-    paths, starts_well, n_valid = map_points(one_path, split(key, batch), batch)
+    paths, starts_well, n_valid = map_points(one_path, split(key, batch), len(batch))
     first_failure = n_valid.min(initial=n)
     status = Status.first(
         {BAD_START: ~starts_well.all(), BAD_STEP: first_failure < n}, step=first_failure + 1

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._spaces.constraints import wrap_where
 from jaxsim.mcmc._kernel import Counts
-from jaxsim.mcmc._metric import RANK, Metric, Stretch
+from jaxsim.mcmc._metric import RANK, Metric, Stretch, steps_per_turn
 
 # Where the windows end, as fractions of this stage. The rest of it tunes the step size alone.
 _WINDOW_ENDS = (0.04, 0.08, 0.13, 0.2, 0.3, 0.5, 0.9)
@@ -77,7 +78,9 @@ def adapt(
     metric: Metric, adaptation: Adaptation, paths: Any, counts: Counts, closes: Array
 ) -> tuple[Metric, Adaptation]:
     """Take in one round. ``paths`` are draws and gradients, with axes (steps, chains, size)."""
-    (factor, step_size, goal, longest, stretch), (path, gradients) = metric, paths
+    (factor, step_size, goal, longest, stretch, wraps), (path, gradients) = metric, paths
+    if wraps is not None:  # an angle is measured the short way round
+        path = adaptation.anchors + wrap_where(wraps, path - adaptation.anchors)
     accepted, tried = counts.stats.score if counts.stats else counts.accepted, counts.tried
     miss = ((accepted - goal * tried) / jnp.maximum(tried, 1)).astype(goal.dtype)
     if counts.stats:  # an unstable path at about the right rate calls for a higher one
@@ -100,10 +103,12 @@ def adapt(
     reshaped = _compose(factor, _by_draws(window) if gradients is None else _by_gradients(window))
     factor = jnp.where(closes & jnp.isfinite(reshaped).all(), reshaped, factor)
     if recent is not None:
-        recent = _remember(recent, jnp.stack(paths))
+        recent = _remember(recent, jnp.stack([path, gradients]))
         stretch = lax.cond(closes, lambda: _fit_stretch(recent, factor), lambda: stretch)
     step_size *= _coarse(jnp.exp(2.5 * miss / (1 + reversals)))
-    return Metric(factor, step_size, goal, longest, stretch), Adaptation(
+    if wraps is not None:  # on a nearly level circle, a step of any length is accepted
+        step_size = jnp.minimum(step_size, steps_per_turn(factor, wraps) / 2)
+    return Metric(factor, step_size, goal, longest, stretch, wraps), Adaptation(
         jnp.where(closes, path[-1], adaptation.anchors),
         jax.tree.map(lambda total: jnp.where(closes, 0, total), window),
         recent,

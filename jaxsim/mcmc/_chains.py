@@ -9,20 +9,30 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsim._results.caveats import Caveat, can_report, report, warn
 from jaxsim._results.estimate import Estimate
-from jaxsim._results.status import Fault, Result, Status, warn
-from jaxsim._runtime.arguments import default_float, default_int, is_traced, working_dtype
+from jaxsim._results.result import Result, brief
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import default_float, default_int, is_traced, require, working_dtype
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import namespace
+from jaxsim._spaces.layout import point_in, shapes_of
+from jaxsim._spaces.points import is_finite, named_leaves
 from jaxsim._tracing.entry import entry_points
-from jaxsim._tracing.staging import Staged, point_in, stage
+from jaxsim._tracing.staging import Staged
 from jaxsim.diagnostics import mcse
-from jaxsim.mcmc._kernel import Counts
-from jaxsim.mcmc._mixing import close_look, first_look, local_chains, named_leaves, verdict
-from jaxsim.mcmc._path_stats import path_doubts, sample_stats
-from jaxsim.mcmc._positions import is_finite
+from jaxsim.mcmc._foreign import as_stepper
+from jaxsim.mcmc._kernel import Counts, Kernel
+from jaxsim.mcmc._mixing import close_look, first_look, local_chains, verdict
+from jaxsim.mcmc._path_stats import sample_stats, step_caveats
 from jaxsim.mcmc._summary import Summary, mean_of, summarize
-from jaxsim.targets._checks import last_float_doubts, rounding_doubts
-from jaxsim.targets._coverage import coverage_doubts
+from jaxsim.targets._checks import (
+    caveats_at,
+    last_float_caveat,
+    rounding_caveat,
+)
+from jaxsim.targets._coverage import coverage_caveat
+from jaxsim.targets._integrand import as_integrand
 
 NOT_FINITE = Fault("not_finite", "f is NaN or infinite at some of the draws; check its domain")
 
@@ -35,9 +45,9 @@ class WarningSigns(NamedTuple):
     is_offered: Any  # for each coordinate, whether the chains could surely have changed it
     missed: Any  # the target's mass outside an independent proposal, relative to that inside
 
-    def doubts(self) -> list[str]:
-        doubts = last_float_doubts(self.share_at_bound)
-        return doubts + rounding_doubts(self.spacing) + coverage_doubts(self.missed)
+    def caveats(self) -> list[Caveat]:
+        at_bound = last_float_caveat(self.share_at_bound)
+        return [at_bound, rounding_caveat(self.spacing), coverage_caveat(self.missed)]
 
 
 class RunState(eqx.Module):
@@ -119,20 +129,37 @@ class Chains(Result):
     def _count(self, name: str) -> Array:
         return getattr(self._counts.stats, name, 0 * self._counts.nan).sum(axis=(-2, -1))
 
-    def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Estimate:
+    def expectation(self, f: Callable[[Any], Any] | None = None) -> Estimate:
         """The mean of ``f(position)``, with a standard error that allows for autocorrelation.
 
         That error holds only for chains that have mixed, so this warns as ``summary`` does.
         """
-        self._refuse_batch("expectation")
-        staged = stage("f", f, point_in(self.samples, 2))
+        self._require_one_run("expectation")
+        staged = as_integrand("f", f, point_in(self.samples, 2))
         estimate = _expectation(staged, self.samples, self.status)
         # The host looks at the draws while the device works.
-        doubts = [] if is_traced(self) else close_look(self.samples, self._signs.is_offered)
-        estimate.check()
-        for doubt in doubts:
-            warn(doubt)
-        return estimate
+        own = close_look(self.samples, self._signs.is_offered)
+        own += caveats_at("f", staged, self.samples, 2, is_log=False)
+        return estimate._from_run([*self._caveats, *self._caveats_of_steps()], *own)
+
+    def tuned(self, kernel: Kernel) -> Kernel:
+        """The kernel of this run with the step size and covariance that it learnt, now fixed.
+
+        Its ``init`` and ``step`` serve in a loop of your own, and a later run does not adapt it.
+
+        >>> kernel = js.mcmc.random_walk(js.Normal(0.0, 100.0))
+        >>> tuned = js.mcmc.run(key, kernel, 0.0, 1000).tuned(kernel)
+        >>> state, transition = tuned.step(key, tuned.init(0.0))
+        """
+        self._require_one_run("tuned")
+        self.status.raise_if_failed()
+        stepper, metrics = as_stepper(kernel), self.state._metrics
+        expected = stepper._bind(point_in(self.samples, 2))._metrics()
+        require(
+            shapes_of(expected) == shapes_of(metrics),
+            "this kernel does not adapt as that of the run did; pass the run's own kernel",
+        )
+        return stepper._fixed_at(metrics)
 
     def summary(
         self,
@@ -148,15 +175,14 @@ class Chains(Result):
         ``variables`` names the leaves or rows to print, such as ``"mu"`` or ``"z[3]"``. A table of
         over ``max_rows`` is shortened, and keeps its worst rows. The warnings cover every variable.
         """
-        self._refuse_batch("summary")
+        self._require_one_run("summary")
         self.status.raise_if_failed()
         summary = summarize(self.samples, level, variables, max_rows)
-        if not is_traced(summary):
-            if show:
-                print(summary)
-            sizes = jax.tree.map(np.fmin, summary.ess_bulk, summary.ess_tail)
-            for doubt in verdict(self.samples, self._signs.is_offered, summary.rhat, sizes):
-                warn(doubt)
+        if show and not is_traced(summary):
+            print(summary)
+        if can_report(found := local_chains((summary.rhat, summary.ess_bulk, summary.ess_tail))):
+            sizes = jax.tree.map(lambda a, b: namespace(a).fmin(a, b), *found[1:])
+            report(verdict(self.samples, self._signs.is_offered, found[0], sizes))
         return summary
 
     def to_arviz(self) -> Any:
@@ -164,7 +190,7 @@ class Chains(Result):
 
         The group ``sample_stats`` has the divergences, energies and path lengths of ``nuts``.
         """
-        self._refuse_batch("to_arviz")
+        self._require_one_run("to_arviz")
         self.status.raise_if_failed()
         try:
             import arviz
@@ -176,28 +202,16 @@ class Chains(Result):
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
-    def _refuse_batch(self, method: str) -> None:
-        if self.status.code.ndim:
-            raise ValueError(f"this result came out of jax.vmap; call {method} inside the vmap")
+    def _caveats_of_steps(self) -> list[Caveat]:
+        return self._signs.caveats() + step_caveats(self._counts, self._path_stats)
 
-    def _doubts(self) -> list[str]:
-        doubts = first_look(self.samples, self._signs.is_offered, self.status.code.ndim)
-        doubts += self._signs.doubts() + path_doubts(self._counts, self._path_stats)
-        if count := int(np.sum(local_chains(self._counts.nan), dtype=np.int64)):
-            total = np.sum(local_chains(self._counts.tried), dtype=np.int64)
-            doubts.append(
-                f"{count:,} of {total:,} proposals met a NaN (or +inf) log density and were "
-                "rejected, so the draws leave those points out; if they are outside the support, "
-                "return -inf there or pass support=..."
-            )
-        return doubts
+    def _find_caveats(self) -> list[Caveat]:
+        mixing = first_look(self.samples, self._signs.is_offered, self.status.code.ndim)
+        return mixing + self._caveats_of_steps()
 
-    def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.status.code, "ndim"):
-            return "Chains(traced)"
-        shapes = jax.tree.map(np.shape, self.samples)
-        rate = np.array2string(np.asarray(self.acceptance_rate), precision=3)
-        return f"Chains(samples of shape {shapes}, acceptance_rate={rate}, status={self.status})"
+    def _shown(self) -> dict[str, Any]:
+        shapes = str(jax.tree.map(np.shape, self.samples))
+        return {"samples": shapes, "acceptance_rate": brief(self.acceptance_rate, 3)}
 
 
 def _variables(samples: Any) -> dict[str, np.ndarray]:
@@ -225,7 +239,7 @@ def _rate(counts: Counts, status: Status, axes: tuple[int, ...]) -> Array:
 
 @jax.jit
 def _expectation(f: Staged, samples: Any, status: Status) -> Estimate:
-    values = jax.vmap(jax.vmap(f))(samples)
+    values = f.map(samples, 2)
     values = jax.tree.map(lambda x: x.astype(working_dtype(x.dtype)), values)
     status = status.then(Status.first({NOT_FINITE: ~is_finite(values)}))
     value, error = nan_unless((jax.tree.map(mean_of, values), mcse(values)), status.ok)

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._results.caveats import Caveat
 from jaxsim._results.status import Fault
-from jaxsim._runtime.bits import fold_in, random_block
+from jaxsim._runtime.bits import fold_in, random_block, split
 from jaxsim._runtime.settings import under_our_settings
+from jaxsim._spaces.layout import point_in
+from jaxsim._tracing.indices import index_caveat, read_indices
 from jaxsim.mcmc._hastings import INVALID_CONDITIONAL, stage_draw, stage_exclusion, stage_law
 from jaxsim.mcmc._kernel import ZERO_AT_START, Counts, State, Transition, Updater
 from jaxsim.mcmc._positions import widened
+from jaxsim.targets._checks import typical
 
 _NAME = "the conditional"
 _INDEX = jax.ShapeDtypeStruct((), np.int32)
@@ -74,6 +78,15 @@ class Coordinatewise(Updater):
         entries, whole = position.ravel(), self._whole(position)
         excluded = lax.map(lambda i: self.excludes(entries[i], (whole, i)), indices)
         return {ZERO_AT_START: excluded.any()}
+
+    def _caveats(self, samples: Any) -> list[Caveat]:
+        draw, n_leaves = self.law.draw, len(jax.tree.leaves(samples))
+        if not read_indices(draw.program, draw.constants, [True] * (1 + n_leaves))[1]:
+            return []
+        some = typical(samples, 2)
+        count, size = len(jax.tree.leaves(some)[0]), self.block.part_of(point_in(samples, 2)).size
+        indices = size - 1 - np.arange(count, dtype=np.int32) % size  # the last are the likeliest
+        return [index_caveat(_NAME, draw, (split(jax.random.key(0), count), (some, indices)))]
 
     def _nan_fault(self) -> tuple[Fault, np.ndarray]:
         return INVALID_CONDITIONAL, np.array([True])

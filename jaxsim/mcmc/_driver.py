@@ -5,6 +5,7 @@ that serves for tuning, burn-in and the kept steps.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ from jaxsim._runtime.arguments import default_float
 from jaxsim._runtime.bits import lane_indices
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import keep_threads
+from jaxsim._runtime.mapping import WORKSPACE, map_points
+from jaxsim._tracing.staging import width_of
 from jaxsim.mcmc._adaptation import Adaptation, adapt, ends_window
 from jaxsim.mcmc._initial_phase import LocalMetric
 from jaxsim.mcmc._kernel import CHAINS, Counts, PathStats, Stepper
@@ -50,6 +53,11 @@ class Progress(NamedTuple):
     adaptations: list[Any]
 
 
+def over_chains(kernel: Stepper, function: Callable[..., Any], *arguments: Any) -> Any:
+    """``vmap``, in blocks of chains if the kernel's functions hold much data."""
+    return map_points(lambda x: function(*x), arguments, 1, width_of(kernel), axis_name=CHAINS)
+
+
 def begin(
     kernel: Stepper, keys: Array, states: Any, metrics: list[Any], warmup: Array, adapts: bool
 ) -> tuple[Progress, Array]:
@@ -63,7 +71,7 @@ def begin(
     if not adapts:
         return Progress(-warmup, states, totals, metrics, [None] * len(metrics)), rounds
     steps = (warmup - rounds * _ROUND).astype(np.uint32)
-    starts = zip(metrics, jax.vmap(kernel._coordinates)(states), strict=True)
+    starts = zip(metrics, over_chains(kernel, kernel._coordinates, states), strict=True)
     metrics = [metric and metric.starting_at(x[0]) for metric, x in starts]
 
     def alone(key: Array, state: Any) -> tuple[Any, list[Any]]:
@@ -73,11 +81,11 @@ def begin(
         local_metrics = [metric and LocalMetric.start(metric) for metric in metrics]
         return lax.fori_loop(np.uint32(0), steps, take_step, (state, local_metrics))
 
-    states, local_metrics = jax.vmap(alone, axis_name=CHAINS)(keys, states)
+    states, local_metrics = over_chains(kernel, alone, keys, states)
     metrics = [
         old and pool(old, local.axes) for old, local in zip(metrics, local_metrics, strict=True)
     ]
-    starts = zip(metrics, jax.vmap(kernel._coordinates)(states), strict=True)
+    starts = zip(metrics, over_chains(kernel, kernel._coordinates, states), strict=True)
     adaptations = [metric and Adaptation.start(metric, *x) for metric, x in starts]
     return Progress(-rounds * _ROUND, states, totals, metrics, adaptations), rounds
 
@@ -139,9 +147,11 @@ def _take_steps(
 ) -> tuple[Any, Counts, Any]:
     """Take the first ``count`` of ``steps``. The path has axes (steps, chains, ...)."""
     # Many short vectors are worked on fastest with the chains along the last axis.
-    axis = -1 if len(keys) >= 32 else 0
+    is_wide = len(keys) * width_of(kernel) > WORKSPACE
+    axis = -1 if len(keys) >= 32 and not is_wide else 0
     draw = jax.vmap(lambda key, step: kernel._noise(key, step, metrics), (0, None), axis)
-    move = jax.vmap(functools.partial(kernel._move, metrics=metrics), axis, axis, CHAINS)
+    move = functools.partial(kernel._move, metrics=metrics)
+    move = jax.vmap(move, -1, -1, CHAINS) if axis else functools.partial(over_chains, kernel, move)
     noise = jax.vmap(draw, (None, 0))(keys, steps)
 
     def take_step(i: Array, carry: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
@@ -189,7 +199,9 @@ def _tune(
     metrics: list[Any],
     adaptations: list[Any],
 ) -> tuple[list[Any], list[Any]]:
-    paths = jax.vmap(jax.vmap(kernel._coordinates))(jax.tree.map(lambda x: x[:_ROUND], path))
+    paths = map_points(
+        kernel._coordinates, jax.tree.map(lambda x: x[:_ROUND], path), 2, width_of(kernel)
+    )
     sums = [jax.tree.map(lambda x, i=i: x[:, i].sum(), counts) for i in range(len(metrics))]
     closes = ends_window(rounds + lax.div(now, np.int32(_ROUND)) + 1, rounds)
     learnt = [

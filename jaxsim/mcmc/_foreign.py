@@ -13,8 +13,10 @@ from jax.tree_util import Partial
 from jaxsim._results.status import Fault
 from jaxsim._runtime.arguments import common_float
 from jaxsim._runtime.bits import check_key, example_key, fold_in
+from jaxsim._spaces.layout import shapes_of
+from jaxsim._spaces.points import cast_like
 from jaxsim._tracing.entry import entry_point, entry_points
-from jaxsim._tracing.staging import shapes_of, stage
+from jaxsim._tracing.staging import stage
 from jaxsim.mcmc._kernel import (
     MISFITS,
     Counts,
@@ -24,7 +26,7 @@ from jaxsim.mcmc._kernel import (
     Updater,
     density_faults,
 )
-from jaxsim.mcmc._positions import GibbsBlock, cast_like, floated, floated_if
+from jaxsim.mcmc._positions import GibbsBlock, floated, floated_if
 
 
 @entry_points

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._results.caveats import Caveat
 from jaxsim._results.status import Fault
 from jaxsim._runtime.arguments import check_option
 from jaxsim._runtime.bits import fold_in, random_block
+from jaxsim._spaces.points import choose
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
@@ -20,7 +22,7 @@ from jaxsim.mcmc._coordinatewise import Coordinatewise
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._hastings import Conditional
 from jaxsim.mcmc._kernel import Counts, Kernel, PathStats, State, Stepper, Updater, hold
-from jaxsim.mcmc._positions import GibbsBlock, choose
+from jaxsim.mcmc._positions import GibbsBlock
 
 
 class _Scan(NamedTuple):
@@ -86,6 +88,13 @@ class Gibbs(Stepper):
 
     def _missed(self, samples: Any) -> list[Array]:
         return [ratio for updater in self.updaters for ratio in updater._missed(samples)]
+
+    def _caveats(self, samples: Any) -> list[Caveat]:
+        return [caveat for updater in self.updaters for caveat in updater._caveats(samples)]
+
+    def _fixed_at(self, metrics: list[Any]) -> Self:
+        pairs = zip(self.updaters, metrics, strict=True)
+        return self._with(updaters=tuple(updater._fixed_at([x]) for updater, x in pairs))
 
     def _targets(self) -> list[Staged]:
         own = [target for updater in self.updaters for target in updater._targets()]

@@ -1,7 +1,7 @@
 """Kernels that draw from a law the user gives: a proposal, or an exact conditional."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,17 +14,16 @@ from jaxsim._numerics.floats import is_saturated
 from jaxsim._results.status import Fault
 from jaxsim._runtime.arguments import common_float, is_float
 from jaxsim._runtime.bits import example_key, fold_in
+from jaxsim._runtime.host import primal
 from jaxsim._runtime.settings import under_our_settings
+from jaxsim._spaces.constraints import wrap_where
+from jaxsim._spaces.points import cast_like, choose, is_finite
+from jaxsim._spaces.space import Space
+from jaxsim._spaces.support import has_angles
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.hoisting import early_part, late_part
 from jaxsim._tracing.staging import Staged, stage
-from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import (
-    Target,
-    as_log_density,
-    as_proposal,
-    log_prob_of_point,
-)
+from jaxsim.distributions._adapter import as_distribution, as_proposal, can_draw, log_prob_of_point
 from jaxsim.mcmc._kernel import (
     ZERO_AT_START,
     Counts,
@@ -38,9 +37,9 @@ from jaxsim.mcmc._kernel import (
     hold_target,
     log_uniform,
 )
-from jaxsim.mcmc._positions import cast_like, choose, is_finite, widened
-from jaxsim.targets._checks import check_is_log
+from jaxsim.mcmc._positions import widened
 from jaxsim.targets._coverage import find_missed, may_miss
+from jaxsim.targets._target import Target, TargetLike, as_target
 
 UNREACHABLE_START = Fault(
     "unreachable_start",
@@ -135,6 +134,28 @@ class Proposing(Updater):
     """A kernel that makes each proposal from a key, and tests it against ``target``."""
 
     target: eqx.AbstractVar[Any]
+    angles: Space | None = eqx.field(default=None, kw_only=True, repr=False)  # if it has any
+
+    def _with_target(self, target: Target) -> Self:
+        angles = (
+            self._space(target.layout.point, None, target.support)
+            if has_angles(target.support)
+            else None
+        )
+        return self._with(target=target.log_density, caveats=target.caveats, angles=angles)
+
+    def _wound(self, old: Any, new: Any) -> tuple[Any, Any]:
+        """Both turned by the whole turns that bring each new angle back between -pi and pi."""
+        if self.angles is None:
+            return old, new
+        leaves, structure = jax.tree.flatten(new)
+        pairs = zip(self.angles.constraints, leaves, strict=True)
+        wound = jax.tree.unflatten(
+            structure, [wrap_where(getattr(c, "wraps", None), x) for c, x in pairs]
+        )
+        return jax.tree.map(
+            lambda a, b, c: a + (c - b) if is_float(a) else a, old, new, wound
+        ), wound
 
     def _enter(self, position: Any) -> Point:
         return Point(position, self.target(self._whole(position)))
@@ -160,9 +181,12 @@ class MetropolisHastings(_Drawing, Proposing):
         return "propose", self._for_whole(self.law, attempt)
 
     def _bind(self, point: Any) -> "MetropolisHastings":
-        law, target = self._staged_law(point), as_log_density(self.target, point)
+        law, target = self._staged_law(point), self._read_target(point)
         is_fixed = not law.log_prob.reads_past(len(jax.tree.leaves(self.block.part_of(point))))
-        return self._with(law=law, target=target, may_miss=is_fixed)
+        return self._with_target(target)._with(law=law, may_miss=is_fixed)
+
+    def _read_target(self, point: Any) -> Target:
+        return as_target(self.target, point)
 
     def _log_proposal(self, position: Any) -> Array:
         return self.law.log_prob(self.block.get(position), position)
@@ -174,7 +198,7 @@ class MetropolisHastings(_Drawing, Proposing):
         if not self.may_miss:
             return []
         log_proposal = Partial(type(self)._log_proposal, self)
-        missed = find_missed(self.target, log_proposal, samples, None)
+        missed = find_missed(*primal((self.target, log_proposal, samples, None)))
         return [(missed if self.laws is None else missed.and_draws_of(*self.laws)).ratio]
 
     def _noise(self, key: Array, step: Array, metrics: list[Any]) -> tuple[Any, Array]:
@@ -185,7 +209,9 @@ class MetropolisHastings(_Drawing, Proposing):
         (saved, threshold), old = noise, state.position
         new = cast_like(late_part(self.law.draw, saved, self._whole(old)), old)
         forward = self.law.log_prob(new, self._whole(old))
-        backward = self.law.log_prob(old, self._whole(new))
+        # The way back crosses the seam of a circle too. A fixed proposal is taken as it is.
+        origin, new = (old, new) if self.may_miss else self._wound(old, new)
+        backward = self.law.log_prob(origin, self._whole(new))
         proposed = self._enter(new)
         # An invalid proposal draws -1 for an integer, which must not pass for a zero density.
         log_density = jnp.where(jnp.isnan(forward), jnp.nan, proposed.log_density)
@@ -202,13 +228,16 @@ class Independent(MetropolisHastings):
         name, function = self._function(point)
         return stage_law(name, function, None, self.block.part_of(point))
 
+    def _read_target(self, point: Any) -> Target:
+        return as_target(self.target, point).between(*self.law._support())
+
     def _bind(self, point: Any) -> MetropolisHastings:
         bound = super()._bind(point)
-        check_is_log(self.target, bound.target, point, self.law)
         if not may_miss(self.law, self.target):
             return bound._with(may_miss=False)
-        is_whole_law = self.block.name is None and isinstance(self.target, Distribution)
-        return bound._with(laws=(self.target, self.law) if is_whole_law else None)
+        if self.block.name is None and can_draw(self.target):
+            return bound._with(laws=(as_distribution(self.target, "target"), self.law))
+        return bound
 
     def _log_proposal(self, position: Any) -> Array:
         return self.law.log_prob(self.block.get(position), None)
@@ -267,7 +296,7 @@ class Conditional(_Drawing):
 
 
 @entry_point
-def metropolis_hastings(target: Target, propose: Callable[[Any], Any]) -> Kernel:
+def metropolis_hastings(target: TargetLike, propose: Callable[[Any], Any]) -> Kernel:
     """Propose from the distribution ``propose(position)``; the Hastings term is included.
 
     Positions may be integers or pytrees, whatever the proposal draws.
@@ -283,7 +312,7 @@ def metropolis_hastings(target: Target, propose: Callable[[Any], Any]) -> Kernel
 
 
 @entry_point
-def independent(target: Target, proposal: Any) -> Kernel:
+def independent(target: TargetLike, proposal: Any) -> Kernel:
     """Propose from one fixed distribution, whose tails should be no lighter than the target's.
 
     >>> kernel = js.mcmc.independent(js.Normal(1.0, 1.0), js.Cauchy())

@@ -9,6 +9,7 @@ chains are not drawn to a mode, which in a funnel is far from the mass, nor towa
 Where the gradient says nothing, as on a plateau or at a wall, an axis follows its acceptance rate.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -37,7 +38,11 @@ class LocalMetric(NamedTuple):
     def start(cls, metric: Metric) -> Self:
         zero = jnp.zeros_like(metric.step_size)
         zeros = jnp.zeros(len(metric.factor), zero.dtype)
-        return cls(metric.factor, zeros, zero, zero, zero, zeros, metric.longest)
+        longest = metric.longest
+        if metric.wraps is not None:
+            longest = jnp.where(metric.wraps, math.pi, longest)
+            longest = longest[:, None] if metric.factor.ndim == 2 else longest
+        return cls(metric.factor, zeros, zero, zero, zero, zeros, longest)
 
 
 def explore(

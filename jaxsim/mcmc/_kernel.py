@@ -1,7 +1,6 @@
 """The public kernel protocol, the finer one that the driver uses, and the one accept step."""
 
 import abc
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -14,16 +13,23 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxsim._results.caveats import Caveat, report
+from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault
 from jaxsim._runtime.arguments import default_float
 from jaxsim._runtime.bits import check_key, fold_in, random_block
 from jaxsim._runtime.uniforms import to_uniform
+from jaxsim._spaces.constraints import Range
+from jaxsim._spaces.layout import shapes_of
+from jaxsim._spaces.points import cast_like, choose, is_number_list
+from jaxsim._spaces.space import Space
+from jaxsim._spaces.support import by_coordinate
 from jaxsim._tracing.entry import entry_points
 from jaxsim._tracing.precision import spacing_at
-from jaxsim._tracing.staging import Staged, shapes_of
+from jaxsim._tracing.staging import Staged
+from jaxsim.distributions._adapter import has_density, log_prob_of_point
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import log_prob_of_point
-from jaxsim.mcmc._positions import GibbsBlock, as_leaf, cast_like, choose, is_number_list
+from jaxsim.mcmc._positions import GibbsBlock, as_leaf
 
 # The name of the axis over which chains are mapped, so that they can share a loop.
 CHAINS = "jaxsim_chains"
@@ -60,7 +66,8 @@ class Kernel(eqx.Module):
     A state is any pytree with a ``position`` attribute, or else the position itself.
 
     A kernel is a dataclass, so declare each attribute in its body. The built-in kernels have the
-    same two methods, for a loop of your own; there they do not adapt.
+    same two methods, for a loop of your own. There they do not adapt, so take the tuning of a run
+    with ``Chains.tuned``.
 
     >>> class Autoregression(js.mcmc.Kernel):
     ...     a: float
@@ -143,13 +150,17 @@ class Stepper(Kernel):
     which is None unless the block adapts. Only ``_settle`` and ``_bind`` work before ``_bind``.
     """
 
+    caveats: tuple[Caveat, ...] = eqx.field(default=(), kw_only=True, repr=False)
+
     def init(self, position: Any) -> State:
         position = jax.tree.map(as_leaf, position, is_leaf=is_number_list)
         return State(cast_like(position, self._settle(shapes_of(position))))
 
     def step(self, key: Array, state: State) -> tuple[State, Transition]:
         check_key(key)
-        return _step(self._bind(shapes_of(state.position)), key, state.position)
+        bound = self._bind(shapes_of(state.position))
+        report(bound.caveats)
+        return _step(bound, key, state.position)
 
     def _settle(self, point: Any) -> Any:
         """The shapes and dtypes of the chain's positions, given those of its start."""
@@ -194,6 +205,10 @@ class Stepper(Kernel):
         """For each independent proposal that may miss some of the target, how much it does."""
         return []
 
+    def _caveats(self, samples: Any) -> list[Caveat]:
+        """Those that were found in reading the user's functions, and that these draws show."""
+        return list(self.caveats)
+
     def _noise(self, key: Array, step: Array, metrics: list[Any]) -> Any:
         """The randomness of a step, with all the work on it that needs no state."""
         return fold_in(key, step)
@@ -230,6 +245,10 @@ class Stepper(Kernel):
         """Where adaptation starts."""
         return [None]
 
+    def _fixed_at(self, metrics: list[Any]) -> Self:
+        """This kernel with the tuning that a run has learnt."""
+        return self
+
     def _coordinates(self, state: Any) -> list[Any]:
         """What warm-up learns from: the coordinates, and the gradient there or None."""
         return [None]
@@ -242,10 +261,7 @@ class Stepper(Kernel):
         return self._move(noise, state, local_metrics)[0], local_metrics
 
     def _with(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
+        return with_fields(self, **fields)
 
 
 @jax.jit
@@ -271,6 +287,15 @@ class Updater(Stepper):
 
     def _whole(self, part: Any) -> Any:
         return self.block.put(self.held, part)
+
+    def _space(self, point: Any, support: Any, implied: Any) -> Space:
+        """For the block, from supports that are for the block or for the whole position."""
+        if isinstance(point, jax.ShapeDtypeStruct) and isinstance(implied, Range):
+            implied = implied.fit(
+                point
+            )  # with ends for each entry, so that a block can take its own
+        own = (self.block.own(x, point) for x in (by_coordinate(support, point), implied))
+        return Space(self.block.part_of(point), *own)
 
     def _for_whole(self, function: Any, attempt: Callable[[Any], Any]) -> Any:
         """A function of the whole position, from one that may be written for the block alone."""
@@ -325,6 +350,6 @@ def hold(name: str, function: Any, expected: str) -> Callable[..., Any]:
 def hold_target(target: Any) -> Any:
     if isinstance(target, Distribution):
         return target
-    if hasattr(target, "log_prob") and not isinstance(target, type):
+    if has_density(target):
         return Partial(lambda x: log_prob_of_point(target, x))
     return hold("target", target, "a Distribution or a function from one point to its log density")

@@ -1,5 +1,6 @@
 """The shape and length of a kernel's steps, which warm-up learns."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -14,10 +15,10 @@ RANK = 32
 
 
 def times(factor: Array, z: Array) -> Array:
-    """``factor @ z``, where a vector stands for a diagonal matrix."""
+    """``factor @ z`` for one z or a matrix of them, where a vector stands for a diagonal factor."""
     if factor.ndim == 1:
-        return factor * z
-    if len(z) <= 8:  # this form fuses with its neighbours
+        return (factor * z.T).T
+    if z.ndim == 1 and len(z) <= 8:  # this form fuses with its neighbours
         return (factor * z).sum(axis=1)
     return jnp.matmul(factor, z, precision="highest")
 
@@ -59,6 +60,7 @@ class Metric(NamedTuple):
     goal: Array
     longest: Array  # a longer step has run away
     stretch: Stretch | None
+    wraps: Array | None = None  # which coordinates are angles, if any is
 
     @classmethod
     def initial(
@@ -85,11 +87,21 @@ class Metric(NamedTuple):
         return ~(abs(self.step_size * self.factor) < self.longest).all()
 
 
+def steps_per_turn(factor: Array, wraps: Array) -> Array:
+    """How many steps of this factor take the quickest of the angles once round the circle."""
+    lengths = abs(factor) if factor.ndim == 1 else jnp.linalg.norm(factor, axis=1)
+    return math.tau / jnp.where(wraps, lengths, 0).max()
+
+
+def factor_of(rows: Array) -> Array:
+    """The lower factor of ``rows.T @ rows``. To square them would halve a narrow side's digits."""
+    return jnp.linalg.qr(rows, mode="r").T
+
+
 def pool(metric: Metric, factors: Array) -> Metric:
     """The metric whose covariance is the mean of those that the chains found alone."""
     if metric.factor.ndim == 1 or len(metric.factor) == 1:
         factor = jnp.exp(jnp.log(abs(factors)).mean(axis=0))
     else:
-        rows = factors.mT.reshape(-1, len(metric.factor)) / len(factors) ** 0.5
-        factor = jnp.linalg.qr(rows, mode="r").T
+        factor = factor_of(factors.mT.reshape(-1, len(metric.factor)) / len(factors) ** 0.5)
     return metric._replace(factor=factor)

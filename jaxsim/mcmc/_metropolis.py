@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsim._runtime.bits import example_key
+from jaxsim._spaces.layout import flatten
+from jaxsim._spaces.points import cast_like, choose
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.staging import Staged, stage
-from jaxsim.distributions._targets import Target, as_log_density
+from jaxsim.distributions._adapter import has_density
 from jaxsim.mcmc._hastings import Point, Proposing
 from jaxsim.mcmc._kernel import (
     MISFITS,
@@ -18,7 +21,10 @@ from jaxsim.mcmc._kernel import (
     hold,
     hold_target,
 )
-from jaxsim.mcmc._positions import GibbsBlock, cast_like, widened
+from jaxsim.mcmc._positions import GibbsBlock, widened
+from jaxsim.targets._target import TargetLike, as_target
+
+_ROUNDING_OF_A_TURN = 1e-5  # twenty floats at 2 pi, in float32
 
 
 class Metropolis(Proposing):
@@ -30,7 +36,7 @@ class Metropolis(Proposing):
 
         def staged_for(block: GibbsBlock) -> tuple[GibbsBlock, Staged]:
             move = stage("move", self.move, example_key(), block.part_of(point))
-            if hasattr(move.output, "log_prob"):
+            if has_density(move.output):
                 raise TypeError(
                     "move must return a position; for a distribution, use metropolis_hastings"
                 )
@@ -50,16 +56,21 @@ class Metropolis(Proposing):
 
     def _bind(self, point: Any) -> "Metropolis":
         block, move = self._staged(point)
-        return self._with(target=as_log_density(self.target, point), move=move, block=block)
+        return self._with(move=move, block=block)._with_target(as_target(self.target, point))
 
     def _move(self, noise: Any, state: Point, metrics: list[Any]) -> tuple[Point, Counts]:
         key, threshold = noise
-        proposed = self._enter(cast_like(self.move(key, state.position), state.position))
-        return accept(threshold, state, proposed, 0.0)
+        new = cast_like(self.move(key, state.position), state.position)
+        if self.angles is not None:
+            # Across the seam, a move stays symmetric if it is the same a whole turn away.
+            origin, wound = self._wound(state.position, new)
+            again, goal = (flatten(x, None, 0) for x in (self.move(key, origin), wound))
+            new = choose(jnp.allclose(again, goal, atol=_ROUNDING_OF_A_TURN), wound, new)
+        return accept(threshold, state, self._enter(new), 0.0)
 
 
 @entry_point
-def metropolis(target: Target, move: Callable[[Array, Any], Any]) -> Kernel:
+def metropolis(target: TargetLike, move: Callable[[Array, Any], Any]) -> Kernel:
     """Propose ``move(key, position)``, such as a flip or a swap, on any kind of state.
 
     The move must be symmetric: as likely to go from a to b as from b to a. That is not checked.

@@ -4,6 +4,16 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+
+from jaxsim._results.caveats import Caveat
+from jaxsim._runtime.arguments import is_float, is_traced
+from jaxsim._runtime.host import frozen, namespace, primal
+from jaxsim._spaces.layout import Layout, point_in
+from jaxsim._spaces.points import subjects_of
+from jaxsim.diagnostics import _statistics as statistics
+from jaxsim.diagnostics._coordinates import host_if_small, map_coordinates, without_offset
+from jaxsim.diagnostics._functions import FEWEST_DRAWS
 
 # The limits that Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) recommend.
 _MAX_RHAT = 1.01
@@ -12,156 +22,132 @@ _MIN_ESS = 400
 # Every run gets a first look, at this many of its chains and draws, for gross failures only.
 _GLANCE_CHAINS, _GLANCE_DRAWS, _GROSS_RHAT = 32, 100, 1.2
 
-# An estimate gets a closer one. Thinned to this many, draws still show an ESS of 400.
+# An estimate gets a closer one. Thinned to this many, draws still show twice the least ESS.
 _CLOSE_DRAWS = 4000
-# Enough batch means to measure their variance within a quarter.
-_BATCHES = 40
 
-_UNMIXED_ADVICE = "run for longer, warm up for longer, or look for several modes"
+_ADVICE = "run for longer, warm up for longer, or look for several modes"
+_GROSSLY_UNMIXED = (
+    f"the chains have not mixed: R-hat is over {_GROSS_RHAT} for {{which}}; see summary(), and "
+    + _ADVICE
+)
+_UNMIXED = (
+    f"the chains have not mixed: R-hat is over {_MAX_RHAT} for {{which}}, up to {{rhat:.3f}}; "
+    + _ADVICE
+)
+_SHORT = (
+    f"the effective sample size (ESS) is under {_MIN_ESS} for {{which}}, too few to trust the "
+    "diagnostics; run for longer"
+)
+_STUCK = (
+    "a chain is stuck: its draws of {which} are constant, so they estimate nothing; use a smaller "
+    "scale or none, give every entry a block in gibbs, and pass integer=True to walk on integers"
+)
+_CONSTANT = (
+    "the draws of {which} are constant: either that value is certain, or the chain is stuck; to "
+    "tell which, update it in gibbs by its conditional, or by random_walk with a scale of about 1"
+)
 
 
-def local_chains(by_chain: Any) -> np.ndarray:
-    """The chains that this process holds, as a NumPy array."""
-    if getattr(by_chain, "is_fully_addressable", True):
-        return np.asarray(by_chain)
-    return np.concatenate([shard.data for shard in by_chain.addressable_shards])
+def local_chains(tree: Any) -> Any:
+    """Like ``readable``, with only the chains that this process holds."""
 
-
-def first_look(samples: Any, is_offered: Any, batch_axes: int) -> list[str]:
-    """Warnings of gross failures, from a thinned part of the draws."""
-    stuck, unmixed = [], []
-    for (name, leaf), offered in zip(
-        named_leaves(samples), jax.tree.leaves(is_offered), strict=True
-    ):
-        draws = local_chains(leaf)
-        if draws.shape[batch_axes + 1] < _GLANCE_DRAWS:
-            return []
-        # Chains and draws come first, and the axes of a vmap count as coordinates.
-        draws = np.moveaxis(draws, (batch_axes, batch_axes + 1), (0, 1))[:_GLANCE_CHAINS]
-        glance = draws[:, :: draws.shape[1] // _GLANCE_DRAWS]
-        if _is_stuck(glance, offered).any() and _is_stuck(draws, offered).any():
-            stuck.append((name, draws.dtype.kind == "f"))
-        elif (_split_rhat(glance) > _GROSS_RHAT).any():
-            unmixed.append(name)
-    doubts = _stuck_messages(stuck)
-    if unmixed:
-        doubts.append(
-            f"the chains have not mixed: R-hat is over {_GROSS_RHAT} for {_listed(unmixed)}; "
-            f"see summary(), and {_UNMIXED_ADVICE}"
+    def own(x: Any) -> Any:
+        is_spread = not getattr(x, "is_fully_addressable", True) and not x.is_fully_replicated
+        return (
+            np.concatenate([shard.data for shard in x.addressable_shards])
+            if is_spread
+            else np.asarray(x)
         )
-    return doubts
+
+    tree = primal(tree)
+    return frozen(tree) if is_traced(tree) else jax.tree.map(own, tree)
 
 
-def close_look(samples: Any, is_offered: Any) -> list[str]:
-    """The verdict on quick forms of the diagnostics, which need no compiling."""
-    ratios, sizes = [], []
-    for leaf in jax.tree.leaves(samples):
-        draws = local_chains(leaf)
-        # Each chain keeps enough draws that R-hat's own noise is a quarter of its limit.
-        stride = draws.shape[1] // max(_CLOSE_DRAWS // len(draws), 400)
-        draws = draws[:, :: max(1, stride - 1) | 1]  # odd, for a chain that alternates
-        ratios.append(_split_rhat(draws))
-        sizes.append(_ess_by_batches(draws))
-    return verdict(samples, is_offered, ratios, sizes)
-
-
-def verdict(samples: Any, is_offered: Any, rhat: Any, ess: Any) -> list[str]:
-    """Warnings, given an R-hat and an effective sample size for each coordinate."""
-    ratios, sizes, draws = flat(rhat), flat(ess), jax.tree.map(local_chains, samples)
-    is_stuck = flat(jax.tree.map(_is_stuck, draws, is_offered)) > 0
-    if ((ratios <= _MAX_RHAT) & (sizes >= _MIN_ESS) & ~is_stuck).all():
+def first_look(samples: Any, is_offered: Any, n_batch: int) -> list[Caveat]:
+    """For gross failures, from a thinned part of the draws after so many axes of a ``vmap``."""
+    samples, is_offered = local_chains((samples, is_offered))
+    if (n := jax.tree.leaves(samples)[0].shape[n_batch + 1]) < _GLANCE_DRAWS:
         return []
-    names = np.array(labels(jax.tree.map(lambda x: x[0, 0], draws)))
-    is_float = flat(jax.tree.map(lambda x: np.full(x.shape[2:], x.dtype.kind == "f"), draws)) > 0
-    varies = (
-        flat(jax.tree.map(lambda x: (x != x[:1, :1]).any(axis=(0, 1)), draws)) > 0
-    ) & ~is_stuck
-    doubts = _stuck_messages(list(zip(names[is_stuck], is_float[is_stuck], strict=True)))
-    if (is_unmixed := (ratios > _MAX_RHAT) & varies).any():
-        doubts.append(
-            f"the chains have not mixed: R-hat is over {_MAX_RHAT} for "
-            f"{_listed(names[is_unmixed])}, up to {ratios[is_unmixed].max():.3f}; "
-            + _UNMIXED_ADVICE
-        )
-    elif (is_short := ~(sizes >= _MIN_ESS) & varies).any():
-        doubts.append(
-            f"the effective sample size (ESS) is under {_MIN_ESS} for "
-            f"{_listed(names[is_short])}, too few to trust the diagnostics; run for longer"
-        )
-    return doubts
+    xp = namespace(*jax.tree.leaves(samples))
+    # Chains and draws come first, and the axes of a vmap count as coordinates.
+    draws = jax.tree.map(lambda x: xp.moveaxis(x, (n_batch, n_batch + 1), (0, 1)), samples)
+    draws = jax.tree.map(lambda x: x[:_GLANCE_CHAINS], draws)
+    glance = jax.tree.map(lambda x: without_offset(x[:, :: n // _GLANCE_DRAWS]), draws)
+    stuck, is_stuck = _stuck(draws, is_offered, n_batch)
+    is_unmixed = (_row(map_coordinates(statistics.rhat, glance), n_batch) > _GROSS_RHAT) & ~is_stuck
+    return [*stuck, _about(draws, n_batch, _GROSSLY_UNMIXED, is_unmixed)]
 
 
-def _is_stuck(draws: np.ndarray, is_offered: Any) -> np.ndarray:
+def close_look(samples: Any, is_offered: Any) -> list[Caveat]:
+    """The verdict of ``summary``. Thinned draws that pass it by a wide margin spare the rest."""
+    samples = local_chains(samples)
+    chains, n = jax.tree.leaves(samples)[0].shape[:2]
+    if n < FEWEST_DRAWS:
+        nothing = jax.tree.map(lambda x: np.zeros(x.shape[2:]), samples)
+        return verdict(samples, is_offered, nothing, nothing)
+    # Each chain keeps enough draws that R-hat's own noise is a quarter of its limit.
+    stride = max(1, n // max(_CLOSE_DRAWS // chains, 400) - 1) | 1  # odd, as a chain may alternate
+    if stride > 1 and not is_traced(samples):
+        with np.errstate(all="ignore"):
+            rhat, ess = _diagnose(jax.tree.map(lambda x: x[:, ::stride], samples))
+        if not (
+            (_row(rhat) > (1 + _MAX_RHAT) / 2) | (_row(ess) < 2 * _MIN_ESS) & (_row(ess) > 0)
+        ).any():
+            return verdict(samples, is_offered, rhat, ess)
+    return verdict(samples, is_offered, *_diagnose_all(samples))
+
+
+def _diagnose(samples: Any) -> tuple[Any, Any]:
+    def of_coordinate(x: Array) -> tuple[Array, Array]:
+        return statistics.rhat(x), namespace(x).fmin(*statistics.ess(x, "bulk", "tail"))
+
+    return map_coordinates(of_coordinate, jax.tree.map(without_offset, samples))
+
+
+_diagnose_all = host_if_small()(_diagnose)
+
+
+def verdict(samples: Any, is_offered: Any, rhat: Any, ess: Any) -> list[Caveat]:
+    """Given an R-hat and an effective sample size for each coordinate."""
+    draws, is_offered, rhat, ess = local_chains((samples, is_offered, rhat, ess))
+    ratios, sizes = _row(rhat), _row(ess)
+    stuck, is_stuck = _stuck(draws, is_offered, 0)
+    is_unmixed, is_short = (ratios > _MAX_RHAT) & ~is_stuck, ~(sizes >= _MIN_ESS) & ~is_stuck
+    if is_traced(is_short) or is_short.any():  # a value that is certain has no ESS
+        is_short &= _row(jax.tree.map(lambda x: (x != x[:1, :1]).any(axis=(0, 1)), draws))
+    worst = namespace(ratios).where(is_unmixed, ratios, 0).max()
+    unmixed = _about(draws, 0, _UNMIXED, is_unmixed, rhat=worst)
+    return [*stuck, unmixed, _about(draws, 0, _SHORT, is_short).unless(unmixed)]
+
+
+def _stuck(draws: Any, is_offered: Any, n_batch: int) -> tuple[list[Caveat], Any]:
+    """The caveats for constant chains, and which coordinates have one."""
+    flags = _row(jax.tree.map(_is_stuck, draws, is_offered), n_batch)
+    is_whole = Layout.of(point_in(draws, 2 + n_batch)).is_whole
+    kinds = ((_STUCK, flags & ~is_whole), (_CONSTANT, flags & is_whole))
+    return [_about(draws, n_batch, *kind) for kind in kinds], flags
+
+
+def _is_stuck(draws: Any, is_offered: Any) -> Any:
     """Whether a chain is constant.
 
     A discrete coordinate may rightly be so in some chains, or in all if it was offered others.
     """
-    if not (draws[:, 0] == draws[:, -1]).any():
+    if not (is_traced(draws) or (draws[:, 0] == draws[:, -1]).any()):
         return np.zeros(draws.shape[2:], bool)
     is_constant = (draws == draws[:, :1]).all(axis=1)
-    if draws.dtype.kind == "f":
+    if is_float(draws):
         return is_constant.any(axis=0)
-    is_certain = np.asarray(is_offered) & (draws[:, 0] == draws[:1, 0]).all(axis=0)
-    return is_constant.all(axis=0) & ~is_certain
+    return is_constant.all(axis=0) & ~(is_offered & (draws[:, 0] == draws[:1, 0]).all(axis=0))
 
 
-def _split_rhat(draws: np.ndarray) -> np.ndarray:
-    half = draws.shape[1] // 2
-    if half < 2:
-        return np.full(draws.shape[2:], np.nan)
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]], dtype=np.float64)
-    with np.errstate(all="ignore"):
-        within = halves.var(axis=1).mean(axis=0)
-        return np.sqrt(1 - 1 / half + halves.mean(axis=1).var(axis=0, ddof=1) / within)
+def _about(draws: Any, n_batch: int, message: str, flags: Any, **figures: Any) -> Caveat:
+    caveat = Caveat.of(message, flags.any(axis=-1), **figures)
+    return caveat.about(subjects_of(draws, 2 + n_batch), flags)
 
 
-def _ess_by_batches(draws: np.ndarray) -> np.ndarray:
-    """The variance of the draws over that of their mean, which batch means show."""
-    per_chain = -(-_BATCHES // len(draws))
-    if not (length := draws.shape[1] // per_chain):
-        return np.zeros(draws.shape[2:])
-    batches = np.float64(draws[:, : per_chain * length]).reshape(-1, length, *draws.shape[2:])
-    with np.errstate(all="ignore"):
-        return len(batches) * batches.var(axis=(0, 1)) / batches.mean(axis=1).var(axis=0, ddof=1)
-
-
-def _stuck_messages(stuck: list[tuple[str, bool]]) -> list[str]:
-    messages = []
-    if reals := [name for name, is_float in stuck if is_float]:
-        messages.append(
-            f"a chain is stuck: its draws of {_listed(reals)} are constant, so they estimate "
-            "nothing; use a smaller scale or none, give every entry a block in gibbs, and pass "
-            "integer=True to walk on integers"
-        )
-    if wholes := [name for name, is_float in stuck if not is_float]:
-        messages.append(
-            f"the draws of {_listed(wholes)} are constant: either that value is certain, or the "
-            "chain is stuck; to tell which, update it in gibbs by its conditional, or by "
-            "random_walk with a scale of about 1"
-        )
-    return messages
-
-
-def named_leaves(tree: Any) -> list[tuple[str, Any]]:
-    """The leaves with names such as ``mu`` and ``prior.scale``. A lone array is ``x``."""
-    named = []
-    for path, leaf in jax.tree.flatten_with_path(tree)[0]:
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        named.append((name if name and not name[0].isdigit() else f"x{name}", leaf))
-    return named
-
-
-def labels(tree: Any) -> list[str]:
-    return [
-        f"{name}{list(index) or ''}"
-        for name, leaf in named_leaves(tree)
-        for index in np.ndindex(leaf.shape)
-    ]
-
-
-def flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(np.asarray(x)) for x in jax.tree.leaves(tree)], dtype=float)
-
-
-def _listed(names: Any) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+def _row(tree: Any, n_batch: int = 0) -> Any:
+    """A value for each coordinate, along one last axis."""
+    leaves = jax.tree.leaves(tree)
+    rows = [x.reshape(*x.shape[:n_batch], -1) for x in leaves]
+    return namespace(*leaves).concatenate(rows, axis=-1)

@@ -17,12 +17,13 @@ from jax.typing import ArrayLike
 from jaxsim._results.estimate import LEVEL
 from jaxsim._runtime.arguments import as_count, as_parameter, default_float
 from jaxsim._runtime.bits import random_block, threefry
-from jaxsim._spaces.constraints import as_support
+from jaxsim._spaces.points import choose
+from jaxsim._spaces.support import as_support
 from jaxsim._tracing.entry import entry_point
-from jaxsim.distributions._targets import Target
 from jaxsim.mcmc._kernel import CHAINS, Counts, Kernel, PathStats, Transition, hold_target
-from jaxsim.mcmc._positions import choose
+from jaxsim.mcmc._metric import steps_per_turn
 from jaxsim.mcmc._unbounded import Place, Unbounded
+from jaxsim.targets._target import TargetLike
 
 # A path whose energy has risen by this much has blown up. The figure is Hoffman and Gelman's.
 _DIVERGENCE = 1000
@@ -76,8 +77,8 @@ class NoUTurn(Unbounded):
         return self._normals(key, step, self.space.size), random_block(key, step)
 
     def _move(self, noise: Any, state: Any, metrics: list[Any]) -> tuple[Place, Counts]:
-        (momentum, seed), metric = noise, metrics[0]
-        factor, dtype = metric.step, momentum.dtype  # in units of the step, so time is 1 a leaf
+        (momentum, seed), wraps = noise, self.space.wraps
+        factor, dtype = self._step_factor(metrics), momentum.dtype  # so time is 1 a leaf
 
         def grow(tree: _Tree) -> _Tree:
             n, goes_on = tree.size, tree.outcome == _GOES_ON
@@ -101,6 +102,8 @@ class NoUTurn(Unbounded):
                 tree.marks, jnp.stack([leaf[:2], near[:2]]), _trailing_zeros(n), 0
             )
             is_spoilt, has_turned = _turns(n, marks, far[:2], leaf[:2])
+            if wraps is not None:  # an angle may go round for ever, and never turn back
+                has_turned |= closes & (n + 1 >= steps_per_turn(factor.base, wraps))
             is_nan = ~(place.log_density < jnp.inf)
             is_divergent = ~(gain > -_DIVERGENCE) | is_nan
             outcome = jnp.where(has_turned, _TURNED, _GOES_ON)
@@ -175,7 +178,7 @@ def _turns(n: Array, marks: Array, far: Array, leaf: Array) -> tuple[Array, Arra
 
 @entry_point
 def nuts(
-    target: Target, *, support: Any = None, target_accept: ArrayLike = 0.8, max_depth: int = 10
+    target: TargetLike, *, support: Any = None, target_accept: ArrayLike = 0.8, max_depth: int = 10
 ) -> Kernel:
     """The no-U-turn sampler, for a smooth target of any size. Warm-up tunes it.
 

@@ -1,9 +1,10 @@
-"""What the paths of ``nuts`` and ``slice_sampler`` say about a run."""
+"""What the counts of steps, and the paths of ``nuts`` and ``slice_sampler``, say about a run."""
 
 from typing import Any
 
 import numpy as np
 
+from jaxsim._results.caveats import Caveat
 from jaxsim.mcmc._kernel import Counts, PathStats
 from jaxsim.mcmc._mixing import local_chains
 
@@ -14,37 +15,46 @@ _LEAST_DRAWS = 200  # from fewer, that ratio of variances is uncertain by over a
 _MOST_SATURATED = 0.01
 
 _FUNNEL = "write a hierarchical model in its non-centred form"
+_NAN = (
+    "{count:,.0f} of {total:,.0f} proposals met a NaN (or +inf) log density and were rejected, so "
+    "the draws leave those points out; if they are outside the support, return -inf there or pass "
+    "support=..."
+)
+_DIVERGENT = (
+    "{count:,.0f} of {total:,.0f} steps were divergent, so the draws may miss a narrow part of the "
+    "target; " + _FUNNEL + ", pass support=... where the target has an edge, or raise target_accept"
+)
+_SATURATED = (
+    "{count:,.0f} of {total:,.0f} steps were saturated: a tree of nuts reached max_depth, or a "
+    "slice outran its width; warm up for longer, or raise that setting"
+)
+_SLOW_ENERGY = (
+    f"the energy moves slowly (its BFMI is under {_LEAST_BFMI}), as in a funnel or a heavy tail, "
+    f"which the draws may miss even with no divergent step; {_FUNNEL}"
+)
 
 
-def path_doubts(counts: Counts, path_stats: Any) -> list[str]:
-    if path_stats is None:
-        return []
-    doubts, steps = [], _total(local_chains(counts.tried).max(axis=-1))
+def step_caveats(counts: Counts, path_stats: Any) -> list[Caveat]:
+    counts, energy = local_chains((counts, path_stats and path_stats.energy))
+    nans = _total(counts.nan)
+    caveats = [Caveat.of(_NAN, nans > 0, count=nans, total=_total(counts.tried))]
+    if energy is None:
+        return caveats
+    steps = _total(counts.tried.max(axis=-1, keepdims=True))
     divergent, saturated = _total(counts.stats.divergent), _total(counts.stats.saturated)
-    if divergent:
-        doubts.append(
-            f"{divergent:,} of {steps:,} steps were divergent, so the draws may miss a narrow part "
-            f"of the target; {_FUNNEL}, pass support=... where the target has an edge, or raise "
-            "target_accept"
-        )
-    if saturated > _MOST_SATURATED * steps:
-        doubts.append(
-            f"{saturated:,} of {steps:,} steps were saturated: a tree of nuts reached max_depth, "
-            "or a slice outran its width; warm up for longer, or raise that setting"
-        )
-    energy = local_chains(path_stats.energy).astype(np.float64)
+    caveats.append(Caveat.of(_DIVERGENT, divergent > 0, count=divergent, total=steps))
+    is_saturated = saturated > _MOST_SATURATED * steps
+    caveats.append(Caveat.of(_SATURATED, is_saturated, count=saturated, total=steps))
     if energy.shape[-1] >= _LEAST_DRAWS:
-        renewed, total = np.square(np.diff(energy)).mean((-2, -1)), energy.var(-1).mean(-1)
-        if np.any(renewed < _LEAST_BFMI * total):
-            doubts.append(
-                f"the energy moves slowly (its BFMI is under {_LEAST_BFMI}), as in a funnel "
-                f"or a heavy tail, which the draws may miss even with no divergent step; {_FUNNEL}"
-            )
-    return doubts
+        energy = energy - energy[..., :1]  # so that its sums keep their digits
+        renewed = ((energy[..., 1:] - energy[..., :-1]) ** 2).mean(axis=(-2, -1))
+        caveats.append(Caveat.of(_SLOW_ENERGY, renewed < _LEAST_BFMI * energy.var(-1).mean(-1)))
+    return caveats
 
 
-def _total(counts: Any) -> int:
-    return int(np.sum(local_chains(counts), dtype=np.int64))
+def _total(counts: Any) -> Any:
+    """Over the chains and the blocks, as a float, since it may not fit an integer."""
+    return counts.astype(float).sum(axis=(-2, -1))
 
 
 def sample_stats(path_stats: PathStats) -> dict[str, np.ndarray]:

@@ -10,11 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._runtime.arguments import as_numbers, is_float, working_dtype
-
-
-def is_number_list(node: Any) -> bool:
-    """Whether this is a Python list that stands for an array."""
-    return isinstance(node, list) and all(np.isscalar(x) or is_number_list(x) for x in node)
+from jaxsim._spaces.layout import shapes_of
 
 
 def as_leaf(value: Any) -> Any:
@@ -50,22 +46,6 @@ def floated_if(attempt: Callable[[Any], Any], point: Any, settled: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def unflatten(vector: Array, point: Any) -> Any:
-    """A value for each coordinate, cut into the shapes of ``point``. The dtype is the vector's."""
-    leaves, structure = jax.tree.flatten(point)
-    parts = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    shaped = [x.reshape(leaf.shape) for x, leaf in zip(parts, leaves, strict=True)]
-    return jax.tree.unflatten(structure, shaped)
-
-
-def cast_like(position: Any, point: Any) -> Any:
-    def cast(x: Any, like: Any) -> Any:
-        is_key = jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
-        return x if is_key else jnp.asarray(x).astype(like.dtype)
-
-    return jax.tree.map(cast, position, point)
-
-
 def widened(point: Any, draw: Any, name: str) -> Any:
     """``point`` in dtypes that hold ``draw``, which must have its structure and shapes."""
     shapes = [jax.tree.map(lambda x: x.shape, tree) for tree in (draw, point)]
@@ -78,14 +58,6 @@ def widened(point: Any, draw: Any, name: str) -> Any:
         return new if old.dtype == np.bool_ or (is_float(new) and not is_float(old)) else old
 
     return jax.tree.map(widen, point, draw)
-
-
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
-def is_finite(tree: Any) -> Array:
-    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
 @dataclass(frozen=True)
@@ -156,11 +128,11 @@ class GibbsBlock:
 
     def part_of(self, point: Any) -> Any:
         """``get`` for shapes and dtypes."""
-        return point if self.name is None else _plain(jax.eval_shape(self.get, point))
+        return point if self.name is None else shapes_of(jax.eval_shape(self.get, point))
 
     def with_part(self, point: Any, part: Any) -> Any:
         """``put`` for shapes and dtypes."""
-        return part if self.name is None else _plain(jax.eval_shape(self.put, point, part))
+        return part if self.name is None else shapes_of(jax.eval_shape(self.put, point, part))
 
     def own(self, setting: Any, point: Any) -> Any:
         """The part of a setting for the whole position that concerns this block."""
@@ -184,7 +156,3 @@ class GibbsBlock:
 
 def _has_axis(point: Any) -> bool:
     return getattr(point, "ndim", 1) > 0
-
-
-def _plain(point: Any) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), point)

@@ -1,18 +1,16 @@
 """``run``: from a kernel and a start to draws."""
 
 import functools
-import math
-import time
 from collections import OrderedDict
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
+from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     MAX_ELEMENTS,
@@ -24,18 +22,23 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import check_key, fold_in, split
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.progress import SECONDS_PER_CALL, progress_bar
+from jaxsim._runtime.host import is_eager
+from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
+from jaxsim._spaces.layout import Layout, shapes_of
+from jaxsim._spaces.points import cast_like, choose, is_finite, is_number_list
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.placement import over_mesh, own_mesh
-from jaxsim._tracing.staging import shapes_of
+from jaxsim.distributions._adapter import as_distribution, can_draw
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import as_distribution, point_of
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.mcmc._chains import Chains, RunState, WarningSigns
-from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, begin
+from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, begin, over_chains
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._kernel import Kernel, PathStats, Stepper
-from jaxsim.mcmc._positions import as_leaf, cast_like, is_finite, is_number_list
-from jaxsim.targets._checks import check_underflow
+from jaxsim.mcmc._mixing import local_chains
+from jaxsim.mcmc._positions import as_leaf
+from jaxsim.targets._checks import caveats_at, resolution_caveat
+from jaxsim.targets._target import naming_nans
 
 INVALID_START = Fault(
     "invalid_start", "init holds a NaN or an infinity; start at a finite position", ValueError
@@ -45,6 +48,10 @@ RUNAWAY = Fault(
     "the step size grew without limit in warm-up, so the target has no finite integral; return "
     "the log of the density, not the density, and give each parameter a proper prior or a support",
 )
+
+
+# A prior with a twentieth of its draws inside the support fails so often for one chain in 170.
+_MOST_STARTS = 100
 
 
 @entry_point
@@ -65,7 +72,8 @@ def run(
 
     ``init`` is one position, or a ``Distribution`` to draw each chain's start from, or a pytree of
     both. With ``per_chain``, its arrays have a leading axis over chains. It can also be the
-    ``state`` of an earlier result, whose chains then go on with the tuning they had.
+    ``state`` of an earlier result, whose chains then go on with the tuning they had. A start that
+    is drawn and has no density is drawn again, up to 100 times.
 
     A kernel with no scale adapts during warm-up, and is fixed before the first kept draw.
     ``progress`` forces the progress bar on or off. ``mesh`` spreads the chains over its devices.
@@ -91,7 +99,7 @@ def run(
 
     - a proposal met a NaN, a path diverged, or over 1 % of paths reached their cap;
     - the energy of ``nuts`` moves slowly, with a BFMI under 0.3, as in a funnel;
-    - among 100 or more draws, a chain is constant or a rough R-hat is over 1.2;
+    - among 100 or more draws, a chain is constant or the R-hat of a hundred is over 1.2;
     - the proposal of ``independent`` misses mass.
 
     ``summary`` and ``expectation`` warn if R-hat is over 1.01 or an ESS is under 400. An integer
@@ -104,6 +112,7 @@ def run(
     >>> more = js.mcmc.run(key, kernel, chains.state, 5_000, warmup=0)
     """
     check_key(key)
+    check_progress(progress)
     stepper = as_stepper(kernel)
     n, thin = as_count("n", n), as_count("thin", thin, minimum=1)
     chains, warmup = as_count("chains", chains, minimum=1), as_count("warmup", warmup)
@@ -115,44 +124,55 @@ def run(
     init, point = _as_start(init, chains if per_chain else None)
     point = stepper._settle(point)
     init = jax.tree.map(
-        lambda x, like: x if _is_law(x) else x.astype(like.dtype), init, point, is_leaf=_is_law
+        lambda x, like: x if can_draw(x) else x.astype(like.dtype), init, point, is_leaf=can_draw
     )
-    leaves, structure = jax.tree.flatten(point)
-    check_size((chains, n, max(leaf.size for leaf in leaves)))
-    plan = _Plan(tuple(leaves), structure, chains, per_chain, over_mesh(mesh, chains, "chains"))
+    layout = Layout.of(point)
+    check_size((chains, n, max(leaf.size for leaf in layout.leaves)))
+    plan = _Plan(layout, chains, per_chain, over_mesh(mesh, chains, "chains"))
 
-    with progress_bar(warmup + n * thin, "step", progress) as bar, own_mesh(plan.sharding):
+    with own_mesh(plan.sharding):
         stepper = stepper._bind(point)
         adapts = earlier is None and warmup > 0 and stepper._adapts
-        job, done = _begin(stepper, key, init, earlier, np.int32(warmup), plan, adapts)
-        job.status.raise_if_failed()
-        samples, stop = _allocate(plan, n, stepper._has_path_stats), n * thin
-        # Several processes could not agree where to cut the run by their clocks.
-        if is_traced((stepper, job, done)) or (mesh is not None and mesh.is_multi_process):
-            done, samples = advance(stepper, job, done, samples, np.int32(stop), thin)
+        start = functools.partial(
+            _begin, stepper, key, init, earlier, np.int32(warmup), plan, adapts
+        )
+        # An eager call compiles the loop that draws again only when it is needed.
+        is_drawn = any(map(can_draw, jax.tree.leaves(init, is_leaf=can_draw)))
+        job, done, suspect = start(is_drawn and not is_eager((stepper, key, init)))
+        if is_drawn and not (is_traced(job.status) or job.status.ok):
+            job, done, suspect = start(True)
+        with naming_nans(stepper._targets(), job.status, suspect):
+            job.status.raise_if_failed()
+
+        def take_steps(state: Any, until: Any) -> tuple[Any, Array, bool]:
+            state = advance_in_place(stepper, job, *state, until, thin)
+            return state, state[0].now, True
+
+        state = done, _allocate(plan, n, stepper._has_path_stats)
+        if is_traced((stepper, job, done)):
+            state = advance(stepper, job, *state, np.int32(n * thin), thin)
         else:
-            now, steps = -warmup, 1
-            while now < stop:
-                until, clock = np.int32(min(now + steps, stop)), time.perf_counter()
-                done, samples = advance_in_place(stepper, job, done, samples, until, thin)
-                taken = int(done.now) - now
-                bar.update(taken)
-                speed_up = SECONDS_PER_CALL / (time.perf_counter() - clock)
-                now, steps = now + taken, math.ceil(taken * min(speed_up, 1000))
-        result = _finish(stepper, job, done, samples)
-    if n and (missed := stepper._missed(result.samples)):
-        result = eqx.tree_at(lambda x: x._signs.missed, result, sum(missed))
-    result = result.check()
-    for target in stepper._targets():
-        check_underflow(target, result.samples, 2)
-    return result
+            bar = progress_bar(warmup + n * thin, "step", progress)
+            is_shared = mesh is not None and mesh.is_multi_process
+            state = run_in_slices(take_steps, state, (-warmup, n * thin), bar, at_once=is_shared)
+        result = _finish(stepper, job, *state)
+    return _with_caveats(stepper, result).check() if n else result.check()
+
+
+def _with_caveats(kernel: Stepper, result: Chains) -> Chains:
+    if missed := kernel._missed(result.samples):
+        result = with_fields(result, _signs=result._signs._replace(missed=sum(missed)))
+    samples = local_chains(result.samples)
+    caveats = [*kernel._caveats(samples), resolution_caveat(samples, 2)]
+    for target in kernel._targets():
+        caveats += caveats_at("target", target, samples, 2, is_log=True)
+    return result._carrying(*caveats)
 
 
 class _Plan(NamedTuple):
     """The sizes of a run."""
 
-    leaves: tuple[jax.ShapeDtypeStruct, ...]
-    structure: Any
+    layout: Layout
     chains: int
     per_chain: bool
     sharding: NamedSharding | None
@@ -162,10 +182,6 @@ class _Plan(NamedTuple):
         return tree if self.sharding is None else lax.with_sharding_constraint(tree, self.sharding)
 
 
-def _is_law(node: Any) -> bool:
-    return hasattr(node, "sample") and hasattr(node, "log_prob")
-
-
 def _as_start(init: Any, chains: int | None) -> tuple[Any, Any]:
     """``init`` as a pytree of arrays and distributions, and the shapes of one position."""
     if isinstance(init, Kernel | Chains):
@@ -173,10 +189,10 @@ def _as_start(init: Any, chains: int | None) -> tuple[Any, Any]:
         raise TypeError(f"init must be a position or a Distribution; {advice}")
 
     def convert(node: Any) -> Any:
-        return as_distribution(node, "init") if _is_law(node) else as_leaf(node)
+        return as_distribution(node, "init") if can_draw(node) else as_leaf(node)
 
     def describe(node: Any) -> Any:
-        if _is_law(node):
+        if can_draw(node):
             return point_of(node)
         if chains is not None and node.shape[:1] != (chains,):
             raise ValueError(
@@ -185,15 +201,15 @@ def _as_start(init: Any, chains: int | None) -> tuple[Any, Any]:
             )
         return jax.ShapeDtypeStruct(node.shape[chains is not None :], node.dtype)
 
-    init = jax.tree.map(convert, init, is_leaf=lambda node: _is_law(node) or is_number_list(node))
-    point = jax.tree.map(describe, init, is_leaf=_is_law)
+    init = jax.tree.map(convert, init, is_leaf=lambda node: can_draw(node) or is_number_list(node))
+    point = jax.tree.map(describe, init, is_leaf=can_draw)
     if not any(leaf.size for leaf in jax.tree.leaves(point)):
         raise ValueError("init must hold at least one number")
     return init, point
 
 
 def _starts(key: Array, init: Any, plan: _Plan) -> Any:
-    nodes, structure = jax.tree.flatten(init, is_leaf=_is_law)
+    nodes, structure = jax.tree.flatten(init, is_leaf=can_draw)
 
     def spread(i: int, node: Any) -> Any:
         if isinstance(node, Distribution):
@@ -201,10 +217,14 @@ def _starts(key: Array, init: Any, plan: _Plan) -> Any:
         return node if plan.per_chain else jnp.broadcast_to(node, (plan.chains, *node.shape))
 
     starts = jax.tree.unflatten(structure, [spread(i, node) for i, node in enumerate(nodes)])
-    return cast_like(starts, jax.tree.unflatten(plan.structure, plan.leaves))
+    return cast_like(starts, plan.layout.point)
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "adapts"))
+def _has_fault(faults: dict[Fault, Array]) -> Array:
+    return functools.reduce(jnp.logical_or, faults.values())
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "adapts", "redraws"))
 def _begin(
     kernel: Stepper,
     key: Array,
@@ -213,32 +233,63 @@ def _begin(
     warmup: Array,
     plan: _Plan,
     adapts: bool,
-) -> tuple[Job, Progress]:
-    """Start the chains, check them, and take the first stage of an adaptive warm-up."""
-    keys, positions = split(key, plan.chains), _starts(fold_in(key, 2**31), init, plan)
-    # The barrier keeps XLA from compiling the hash again for each of its uses.
-    keys, positions = lax.optimization_barrier(plan.place((keys, positions)))
-    own_faults = jax.vmap(lambda x: OrderedDict(kernel._start_faults(x)))(positions)
-    faults = {INVALID_START: ~is_finite(positions), **own_faults}
+    redraws: bool,
+) -> tuple[Job, Progress, Any]:
+    """Start the chains, check them, and take the first stage of an adaptive warm-up.
+
+    It also returns the first start that failed.
+    """
+
+    def attempt(number: Any) -> tuple[Any, Any]:
+        starts = _starts(fold_in(key, np.uint32(2**31) + 2 * number), init, plan)
+        # The barrier keeps XLA from compiling the hash again for each of its uses.
+        starts = lax.optimization_barrier(plan.place(starts))
+        return starts, over_chains(kernel, faults_at, starts)
+
+    def faults_at(position: Any) -> Any:
+        return OrderedDict({INVALID_START: ~is_finite(position)} | kernel._start_faults(position))
+
+    def try_again(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        number, old = carry
+        return number + 1, jax.vmap(choose)(_has_fault(old[1]), attempt(number), old)
+
+    keys = lax.optimization_barrier(plan.place(split(key, plan.chains)))
+    if redraws:
+        failed = jax.tree.map(jnp.ones_like, jax.eval_shape(attempt, np.uint32(0)))
+        _, (positions, faults) = lax.while_loop(
+            lambda x: (x[0] < _MOST_STARTS) & _has_fault(x[1][1]).any(),
+            try_again,
+            (np.uint32(0), failed),
+        )
+    else:
+        positions, faults = attempt(np.uint32(0))
     status = Status.first({fault: holds.any() for fault, holds in faults.items()})
     metrics, origin = kernel._metrics(), warmup.astype(np.uint32)
     if earlier is not None:
         if shapes_of(earlier._metrics) == shapes_of(metrics):  # else the kernel is of another kind
             metrics = earlier._metrics
         origin += earlier._steps
-    states = jax.vmap(kernel._begin)(split(fold_in(key, 2**31 + 1), plan.chains), positions)
+    states = over_chains(
+        kernel, kernel._begin, split(fold_in(key, 2**31 + 1), plan.chains), positions
+    )
     done, rounds = begin(kernel, keys, states, metrics, warmup, adapts)
-    return Job(keys, origin, rounds, status), done
+    return (
+        Job(keys, origin, rounds, status),
+        done,
+        jax.tree.map(lambda x: x[_has_fault(faults).argmax()], positions),
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "n", "has_path_stats"))
 def _allocate(plan: _Plan, n: int, has_path_stats: bool) -> Any:
-    leaves = [jnp.zeros((plan.chains, n, *leaf.shape), leaf.dtype) for leaf in plan.leaves]
+    draws = jax.tree.map(
+        lambda x: jnp.zeros((plan.chains, n, *x.shape), x.dtype), plan.layout.point
+    )
     zeros = jnp.zeros((plan.chains, n), default_float())
     path_stats = (
         PathStats(*[zeros] * len(PathStats._fields)).for_report() if has_path_stats else None
     )
-    return plan.place((jax.tree.unflatten(plan.structure, leaves), path_stats))
+    return plan.place((draws, path_stats))
 
 
 @functools.partial(jax.jit, donate_argnames="samples")
@@ -263,7 +314,7 @@ def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
     has_moved = done.counts.accepted.sum(axis=0) >= 100
     signs = WarningSigns(
         jnp.mean(jax.vmap(jax.vmap(kernel._is_at_bound))(samples), dtype=default_float()),
-        jax.vmap(kernel._spacing)(done.states).max(),
+        over_chains(kernel, kernel._spacing, done.states).max(),
         kernel._is_offered(jax.tree.map(lambda x: x[0], position), done.metrics, has_moved),
         jnp.zeros((), default_float()),
     )

@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jaxsim._runtime.bits import fold_in, lane_indices, random_block
 from jaxsim._runtime.uniforms import to_uniform
-from jaxsim._spaces.constraints import as_support
+from jaxsim._spaces.points import choose
+from jaxsim._spaces.support import as_support
 from jaxsim._tracing.entry import entry_point
-from jaxsim.distributions._targets import Target
 from jaxsim.mcmc._kernel import Counts, Kernel, PathStats, Transition, hold_target
-from jaxsim.mcmc._positions import choose
+from jaxsim.mcmc._metric import steps_per_turn
 from jaxsim.mcmc._unbounded import Place, Unbounded, as_scale
+from jaxsim.targets._target import TargetLike
 
 # The law stays exact at either cap. The second lets a width be 2^60 times too large.
 _MOST_WIDTHS, _MOST_SHRINKS = 100, 120
@@ -86,14 +87,17 @@ class Slice(Unbounded):
         def goes_on(search: _Search) -> Array:
             return ~search.is_found & (search.counts[2] < _MOST_SHRINKS)
 
-        left = jnp.minimum(share * _MOST_WIDTHS, _MOST_WIDTHS - 1).astype(np.int32)
-        ends, steps = jnp.stack([-shift, 1 - shift]), jnp.stack([left, _MOST_WIDTHS - 1 - left])
+        most: Any = _MOST_WIDTHS
+        if (wraps := self.space.wraps) is not None:  # a slice may go all round a circle
+            most = jnp.ceil(jnp.minimum(steps_per_turn(axis, wraps), most)).astype(np.int32)
+        left = jnp.minimum(share * most, most - 1).astype(np.int32)
+        ends, steps = jnp.stack([-shift, 1 - shift]), jnp.stack([left, most - 1 - left])
         start = _Search(ends, steps, origin, jnp.array(False), jnp.zeros(4, np.int32))
         return lax.while_loop(goes_on, try_point, start)
 
 
 @entry_point
-def slice_sampler(target: Target, width: Any = None, *, support: Any = None) -> Kernel:
+def slice_sampler(target: TargetLike, width: Any = None, *, support: Any = None) -> Kernel:
     """Slice sampling, one coordinate at a time. It needs no gradient, and rejects nothing.
 
     ``width`` is a guess at the length of a slice: one number, or a value for each leaf or

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsim._results.caveats import labels
 from jaxsim._results.estimate import LEVEL
 from jaxsim._runtime.arguments import as_count, as_parameter, default_float, is_traced, require
+from jaxsim._spaces.layout import point_in
+from jaxsim._spaces.points import named_leaves, subjects_of
 from jaxsim._tracing.entry import entry_points
-from jaxsim._tracing.staging import point_in
 from jaxsim.diagnostics._coordinates import as_draws
 from jaxsim.diagnostics._functions import FEWEST_DRAWS
 from jaxsim.diagnostics._summary import statistics_of
-from jaxsim.mcmc._mixing import flat, labels, named_leaves
 
 
 @entry_points
@@ -49,7 +50,7 @@ class Summary(eqx.Module):
         rows = [["", "mean", "std_error", "sd", *ends, "ess_bulk", "ess_tail", "rhat"]]
         columns = (self.mean, self.std_error, self.sd, self.low, self.high)
         columns += (self.ess_bulk, self.ess_tail, self.rhat)  # type: ignore[assignment]
-        table = list(zip(labels(self.mean), *map(flat, columns), strict=True))
+        table = list(zip(labels(subjects_of(self.mean)), *map(_flat, columns), strict=True))
         chosen = np.arange(len(table)) if self._rows is None else np.array(self._rows)
         shown = self._shortened(chosen)
         for name, *figures, bulk, tails, ratio in (table[i] for i in shown):
@@ -68,8 +69,8 @@ class Summary(eqx.Module):
         """The worst rows, the first of each leaf, and then as many from the top as fit."""
         if self._max_rows is None or len(rows) <= self._max_rows:
             return rows
-        sizes = np.minimum(flat(self.ess_bulk), flat(self.ess_tail))[rows]
-        worst = rows[[sizes.argmin(), flat(self.rhat)[rows].argmax()]]  # a NaN counts as worst
+        sizes = np.minimum(_flat(self.ess_bulk), _flat(self.ess_tail))[rows]
+        worst = rows[[sizes.argmin(), _flat(self.rhat)[rows].argmax()]]  # a NaN counts as worst
         firsts = np.cumsum([0, *(x.size for x in jax.tree.leaves(self.mean))])
         wanted = dict.fromkeys([*worst, *np.intersect1d(firsts, rows), *rows[: self._max_rows]])
         return rows[np.isin(rows, list(wanted)[: self._max_rows])]
@@ -77,8 +78,8 @@ class Summary(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self):
             return "Summary(traced)"
-        least = np.fmin(flat(self.ess_bulk), flat(self.ess_tail)).min()
-        return f"Summary(largest rhat {flat(self.rhat).max():.3f}, least ess {least:.0f})"
+        least = np.fmin(_flat(self.ess_bulk), _flat(self.ess_tail)).min()
+        return f"Summary(largest rhat {_flat(self.rhat).max():.3f}, least ess {least:.0f})"
 
 
 def mean_of(draws: Array) -> Array:
@@ -97,7 +98,7 @@ def summarize(samples: Any, level: float, variables: Any, max_rows: int | None) 
 
 def _rows_of(variables: Any, point: Any) -> tuple[int, ...]:
     """The rows that have one of these names, or are part of something that has."""
-    names, rows = labels(point), []
+    names, rows = labels(subjects_of(point)), []
     for wanted in [variables] if isinstance(variables, str) else list(variables) or [""]:
         parts = f"{wanted}[", f"{wanted}."
         found = [i for i, name in enumerate(names) if name == wanted or name.startswith(parts)]
@@ -113,3 +114,7 @@ def _to_precision(figures: list[float], error: float) -> list[str]:
         return [f"{x:.5g}" for x in figures]
     decimals = max(0, 1 - int(np.floor(np.log10(error))))
     return [f"{x:.{decimals}f}" for x in figures]
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(np.asarray(x)) for x in jax.tree.leaves(tree)], dtype=float)

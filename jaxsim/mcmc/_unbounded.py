@@ -1,6 +1,5 @@
 """What the kernels share that move in unbounded coordinates, and can adapt."""
 
-import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -12,10 +11,11 @@ from jax import Array
 from jaxsim._results.status import Fault
 from jaxsim._runtime.arguments import POSITIVE, REAL, as_parameter, default_float, require
 from jaxsim._runtime.bits import lane_indices, random_block
-from jaxsim._spaces.constraints import Range, by_coordinate
+from jaxsim._spaces.constraints import Range, wrap_where
 from jaxsim._spaces.layout import fit_to, per_leaf
+from jaxsim._spaces.points import choose, is_number_list
 from jaxsim._spaces.space import Space
-from jaxsim.distributions._targets import as_log_density, constraint_of
+from jaxsim._spaces.support import has_angles, is_constraint
 from jaxsim.mcmc._initial_phase import explore
 from jaxsim.mcmc._kernel import (
     Counts,
@@ -23,19 +23,15 @@ from jaxsim.mcmc._kernel import (
     density_faults,
 )
 from jaxsim.mcmc._metric import Factor, Metric
-from jaxsim.mcmc._positions import (
-    choose,
-    floated,
-    is_number_list,
-)
+from jaxsim.mcmc._positions import floated
 from jaxsim.random._inversion import to_normal
-from jaxsim.targets._checks import check_is_log
+from jaxsim.targets._target import as_target
 
 OUTSIDE_SUPPORT = Fault(
     "start_outside_support",
     "init has zero density: it is not strictly inside the support; start between the bounds, or "
     "with positive shares that sum to 1, a rising vector or a positive definite matrix. A start "
-    "that is drawn from a prior must meet the support too, so give an ordered one as numbers",
+    "that is drawn from a prior was tried many times, so give it as numbers",
     ValueError,
 )
 INVALID_SCALE = Fault(
@@ -61,6 +57,7 @@ class Unbounded(Updater):
     scale: Any
     support: Any
     space: Any = eqx.field(default=None, kw_only=True, repr=False)
+    learnt: Factor | None = eqx.field(default=None, kw_only=True, repr=False)  # by an earlier run
 
     _uses_gradient: ClassVar[bool] = False
     # Whether the bounds of a target that is a distribution are mapped away, as given ones are.
@@ -74,19 +71,20 @@ class Unbounded(Updater):
         return self.block.with_part(point, floated(self.block.part_of(point)))
 
     def _bind(self, point: Any) -> Self:
-        part, implied = self.block.part_of(point), constraint_of(self.target)
+        target = as_target(self.target, point)
+        implied = target.support
         if not self._maps_implied_bounds:
-            is_bounds = lambda node: isinstance(node, Range)  # noqa: E731
+            is_plain = lambda x: isinstance(x, Range) and not has_angles(x)  # noqa: E731
             implied = jax.tree.map(
-                lambda x: None if is_bounds(x) else x, implied, is_leaf=is_bounds
+                lambda x: None if is_plain(x) else x, implied, is_leaf=is_constraint
             )
-        own = functools.partial(self.block.own, point=point)
-        space = Space(part, own(by_coordinate(self.support, point)), own(_spread(implied, point)))
-        scale = None if self.scale is None else _factor(own(self.scale), part, space)
-        target = as_log_density(self.target, point)
+        space, scale = self._space(point, self.support, implied), self.scale
+        if scale is not None:
+            scale = _factor(self.block.own(scale, point), space.layout.point, space)
         if isinstance(ends := space.constraints[0], Range):
-            check_is_log(self.target, target, point, (ends.low, ends.high))
-        return self._with(target=target, scale=scale, support=None, space=space)
+            target = target.between(*ends.ends)
+        fields = {"target": target.log_density, "caveats": target.caveats, "support": None}
+        return self._with(scale=scale, space=space, **fields)
 
     def _log_density(self, coordinates: Array) -> Array:
         position, log_jacobian = self.space.position(coordinates)
@@ -96,7 +94,7 @@ class Unbounded(Updater):
         return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, log_density + log_jacobian)
 
     def _at(self, coordinates: Array) -> Place:
-        return _place(self, coordinates)
+        return _place(self, wrap_where(self.space.wraps, coordinates))
 
     def _enter(self, position: Any) -> Place:
         return self._at(self.space.coordinates(position))
@@ -125,19 +123,23 @@ class Unbounded(Updater):
 
     @property
     def _adapts(self) -> bool:
-        return self.scale is None
+        return self.scale is None and self.learnt is None
 
     def _metrics(self) -> list[Any]:
-        if self.scale is not None:
+        if not self._adapts:
             return [None]
         size = self.space.size
-        return [Metric.initial(size, self.space.dtype, *self._optimum(size), self._uses_gradient)]
+        metric = Metric.initial(size, self.space.dtype, *self._optimum(size), self._uses_gradient)
+        return [metric._replace(wraps=self.space.wraps)]
+
+    def _fixed_at(self, metrics: list[Any]) -> Self:
+        return self._with(learnt=metrics[0].step) if self._adapts else self
 
     def _coordinates(self, state: Place) -> list[Any]:
-        return [(state.coordinates, state.gradient) if self.scale is None else None]
+        return [(state.coordinates, state.gradient) if self._adapts else None]
 
     def _step_factor(self, metrics: list[Any]) -> Factor:
-        return metrics[0].step if self.scale is None else Factor(self.scale)
+        return metrics[0].step if self._adapts else self.learnt or Factor(self.scale)
 
     def _normals(self, key: Array, step: Array, size: int) -> Array:
         return to_normal(random_block(key, step, 1 + lane_indices((size,))), self.space.dtype)
@@ -145,7 +147,7 @@ class Unbounded(Updater):
     def _explore(
         self, key: Array, step: Array, state: Place, local_metrics: list[Any]
     ) -> tuple[Place, list[Any]]:
-        if self.scale is not None:
+        if not self._adapts:
             return super()._explore(key, step, state, local_metrics)
         place, local = explore(
             key, step, self._log_density, self.space.snap, state.coordinates, local_metrics[0]
@@ -171,19 +173,13 @@ def as_scale(name: str, scale: Any) -> Any:
     return jax.tree.map(check, scale, is_leaf=is_number_list)
 
 
-def _spread(constraint: Any, point: Any) -> Any:
-    """With bounds for each entry of an array, so that a block can take its own."""
-    is_array = isinstance(point, jax.ShapeDtypeStruct)
-    return constraint.fit(point) if is_array and isinstance(constraint, Range) else constraint
-
-
 def _factor(scale: Any, point: Any, space: Space) -> Any:
     if getattr(scale, "shape", None) == (space.size, space.size) and space.size > 1:
         return scale.astype(space.dtype)
     values = per_leaf("scale", scale, point, lambda node: hasattr(node, "shape"))
     require(all(x is not None for x in values), "scale needs a value for each entry that moves")
     parts = [
-        fit_to("scale", x, leaf).ravel() for x, leaf in zip(values, space.free_leaves, strict=True)
+        fit_to("scale", x, leaf).ravel() for x, leaf in zip(values, space.free.leaves, strict=True)
     ]
     module = np if all(isinstance(x, np.ndarray) for x in parts) else jnp
     return module.concatenate(parts).astype(space.dtype)

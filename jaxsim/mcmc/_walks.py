@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._results.status import warn
+from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import is_float
 from jaxsim._runtime.bits import random_block
-from jaxsim._spaces.constraints import as_support
+from jaxsim._spaces.layout import split_like
+from jaxsim._spaces.support import as_support
 from jaxsim._tracing.entry import entry_point
-from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import Target, as_log_density, point_of
+from jaxsim.distributions._adapter import can_draw
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.mcmc._kernel import (
     Counts,
     Kernel,
@@ -28,9 +29,9 @@ from jaxsim.mcmc._kernel import (
 from jaxsim.mcmc._positions import (
     floated,
     floated_if,
-    unflatten,
 )
 from jaxsim.mcmc._unbounded import Place, Unbounded, as_scale
+from jaxsim.targets._target import TargetLike, as_target
 
 # Of a fixed-step MALA's proposals, one in so many has its drift limited.
 _STEPS_PER_LIMITED = 4
@@ -53,11 +54,11 @@ class RandomWalk(Unbounded):
         if self.integer or settled == point:
             return point
         # A law knows whether it is discrete.
-        if isinstance(self.target, Distribution) and hasattr(self.target, "sample"):
+        if can_draw(self.target):
             own = point_of(self.target)
             if jax.tree.structure(own) == jax.tree.structure(point):  # type: ignore[operator]
                 return jax.tree.map(_keep_discrete, settled, own)
-        settled = floated_if(functools.partial(as_log_density, self.target), point, settled)
+        settled = floated_if(functools.partial(as_target, self.target), point, settled)
         _check_whole_vector(self.target, settled)
         return settled
 
@@ -65,8 +66,7 @@ class RandomWalk(Unbounded):
         factor = abs(self._step_factor(metrics).base)
         # A normal step of this size rounds to a neighbouring integer one time in twenty.
         is_wide = (factor if factor.ndim == 1 else factor.max(axis=1)) > 0.25
-        flags = unflatten(is_wide & has_moved[0], self.space.free_leaves)
-        flags = jax.tree.unflatten(self.space.structure, flags)
+        flags = split_like(is_wide & has_moved[0], self.space.free.point)
         return jax.tree.map(
             lambda flag, x: flag if flag.shape == x.shape else jnp.full(x.shape, flag.any()),
             flags,
@@ -124,7 +124,7 @@ def _check_whole_vector(target: Any, point: Any) -> None:
     if getattr(point, "ndim", None) != 1 or is_float(point) or not 1 < point.size <= 32:
         return
     entries = [jax.ShapeDtypeStruct((), point.dtype)] * point.size
-    found = floated_if(functools.partial(as_log_density, target), entries, floated(entries))
+    found = floated_if(functools.partial(as_target, target), entries, floated(entries))
     if reals := [i for i, entry in enumerate(found) if is_float(entry)]:
         warn(
             f"the target uses part of init as an index, so all of it stays whole, entry {reals[0]} "
@@ -139,16 +139,17 @@ def _keep_discrete(leaf: Any, drawn: Any) -> Any:
 
 @entry_point
 def random_walk(
-    target: Target, scale: Any = None, *, support: Any = None, integer: bool = False
+    target: TargetLike, scale: Any = None, *, support: Any = None, integer: bool = False
 ) -> Kernel:
     """Random-walk Metropolis: propose the position plus a normal step.
 
     ``scale`` is the standard deviation of the step: one number, a value for each leaf or
     coordinate, or a Cholesky factor of its covariance. With None, warm-up learns the covariance.
 
-    ``support`` is ``(low, high)``, ``"simplex"``, ``"ordered"`` or ``"positive_definite"``, or one
-    of these by leaf, as in ``{"sigma": (0, inf)}``. The walk and its ``scale`` then apply to
-    unbounded coordinates, such as a log or logit, whose Jacobian is added for you.
+    ``support`` is ``(low, high)``, ``"circular"``, ``"simplex"``, ``"ordered"`` or
+    ``"positive_definite"``, or one of these by leaf, as in ``{"sigma": (0, inf)}``. The walk and
+    its ``scale`` then apply to unbounded coordinates, such as a log or logit, whose Jacobian is
+    added for you.
 
     On a simplex, the target is a density in all shares but the last. On matrices, it is one in the
     lower triangle.
@@ -160,8 +161,8 @@ def random_walk(
     separate leaves.
 
     Warm-up aims to accept 0.234 + 0.206 / d in d dimensions. From a ``Distribution``, this kernel
-    and ``mala`` take only a simplex as their support, since they can reject a step that leaves an
-    interval. In a ``js.Joint``, no kernel uses bounds that depend on another variable.
+    and ``mala`` take no interval as their support, since they can reject a step that leaves
+    it. In a ``js.Joint``, no kernel uses bounds that depend on another variable.
 
     >>> kernel = js.mcmc.random_walk(lambda x: 2 * jnp.log(x) - x, support=(0, jnp.inf))
     >>> print(f"{js.mcmc.run(key, kernel, 1.0, 10_000).samples.mean():.0f}")  # Gamma(3)
@@ -171,7 +172,7 @@ def random_walk(
 
 
 @entry_point
-def mala(target: Target, step_size: ArrayLike | None = None, *, support: Any = None) -> Kernel:
+def mala(target: TargetLike, step_size: ArrayLike | None = None, *, support: Any = None) -> Kernel:
     """The Metropolis-adjusted Langevin algorithm, for a differentiable target.
 
     For the step size h it proposes ``x + h * grad(x) + sqrt(2 * h) * normal``. With None, warm-up

@@ -14,20 +14,27 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
 from jaxsim._numerics.floats import is_saturated
+from jaxsim._results.caveats import Caveat
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count, check_size, is_float
 from jaxsim._runtime.bits import check_key, fold_in, split
+from jaxsim._runtime.host import namespace, readable
+from jaxsim._runtime.mapping import map_points
+from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.space import Space
+from jaxsim._spaces.support import has_angles, is_constraint
+from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.placement import over_mesh, own_mesh
-from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.staging import Staged, width_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
-from jaxsim.distributions._targets import as_log_density, point_of
-from jaxsim.estimate._importance import posterior
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
-from jaxsim.particles._loop import Cloud, Scheme, run, without_gradient
+from jaxsim.particles._loop import NO_GRADIENT, Cloud, Scheme, run
 from jaxsim.particles._moves import Blend, Fit, Move, Particle, by_kernel
-from jaxsim.targets._checks import last_float_doubts
+from jaxsim.targets._checks import last_float_caveat
+from jaxsim.targets._posterior import posterior
+from jaxsim.targets._target import as_target, naming_nans
 
 # Enough that their spread gives an error bar within an eighth.
 ISLANDS = 32
@@ -56,6 +63,16 @@ TOO_MANY_STAGES = Fault(
     "too_many_stages",
     f"{MOST_STAGES} stages reached only the level {{level:.6g}}; start from a law that is nearer",
 )
+
+_NOT_MIXED = (
+    "the moves did not mix: at some stage the particles stayed where they were, so they may miss "
+    "mass that the error bar cannot show; try kernel=js.mcmc.nuts, or a kernel of your own"
+)
+_FEW_ISLANDS = (
+    f"the {ISLANDS} islands of particles disagree so much that they are worth only {{worth:.1f}}, "
+    "too few for an error bar; raise n"
+)
+_MET_NAN = "{count:,} proposals met a NaN, so the result leaves those points out"
 
 
 class History(NamedTuple):
@@ -94,14 +111,14 @@ class Bridge(Scheme):
 
     @abc.abstractmethod
     def next_level(self, level: Array, scores: Array) -> tuple[Array, Array]:
-        """And the log of each weight's factor on the way there."""
+        """Return the next level, and the log of the factor by which each weight changes."""
 
     @abc.abstractmethod
     def died(self) -> Fault:
         """What it means if no particle is left."""
 
     def checked(self, score: Array) -> Array:
-        """With NaN for any value that has no meaning."""
+        """Return the score, with NaN for any value that has no meaning."""
         return score
 
     def at(self, coordinates: Array) -> Particle:
@@ -177,7 +194,7 @@ def _correlation(a: Array, b: Array, where: Array) -> Array:
 
 
 class Population(eqx.Module):
-    """The end of a run."""
+    """The particles at the end of a run, with the history of its stages."""
 
     positions: Any  # with leading axes (islands, particles)
     log_masses: Array  # of the islands
@@ -199,22 +216,16 @@ class Population(eqx.Module):
         steps = self.history.steps
         return rows if isinstance(steps, jax.core.Tracer) or steps.ndim > 1 else rows[steps > 0]
 
-    def doubts(self) -> list[str]:
-        doubts = last_float_doubts(self.share_saturated)
-        if (np.asarray(self.history.memory) > _UNMIXED).any():
-            doubts.append(
-                "the moves did not mix: at some stage the particles stayed where they were, so "
-                "they may miss mass that the error bar cannot show; try kernel=js.mcmc.nuts, or a "
-                "kernel of your own"
-            )
-        if (worth := np.min(1 / np.square(self.shares).sum(axis=-1))) < _LEAST_ISLANDS:
-            doubts.append(
-                f"the {ISLANDS} islands of particles disagree so much that they are worth only "
-                f"{worth:.1f}, too few for an error bar; raise n"
-            )
-        if count := int(np.sum(np.asarray(self.history.nans), dtype=np.int64)):
-            doubts.append(f"{count:,} proposals met a NaN, so the result leaves those points out")
-        return doubts
+    def caveats(self) -> list[Caveat]:
+        logs, memory, nans = readable((self.log_masses, self.history.memory, self.history.nans))
+        shares = namespace(logs).exp(logs - logs.max(axis=-1, keepdims=True))
+        worth = shares.sum(axis=-1) ** 2 / (shares**2).sum(axis=-1)
+        return [
+            last_float_caveat(self.share_saturated),
+            Caveat.of(_NOT_MIXED, (memory > _UNMIXED).any(axis=-1)),
+            Caveat.of(_FEW_ISLANDS, worth < _LEAST_ISLANDS, worth=worth),
+            Caveat.of(_MET_NAN, nans > 0, count=nans),
+        ]
 
 
 def run_bridge(
@@ -230,8 +241,13 @@ def run_bridge(
     check_key(key)
     size = -(-as_count("n", n, minimum=2 * ISLANDS, maximum=MAX_WEIGHTS) // ISLANDS)
     point = point_of(prior)
-    bridge = make(as_log_density(prior, point, "prior"))
-    space = Space(point, None if has_discrete_draws(prior) else prior._constraint())
+    read = as_target(prior, point, "prior")
+    bridge = make(read.log_density)
+    # The default move needs a density that can be normalised, so it takes a circle as an interval.
+    support = jax.tree.map(
+        lambda x: Range(*x.ends) if has_angles(x) else x, read.support, is_leaf=is_constraint
+    )
+    space = Space(point, None if has_discrete_draws(prior) else support)
     check_size((ISLANDS, size, space.size))
     mover: Move = Blend()
     if kernel is not None:
@@ -242,10 +258,11 @@ def run_bridge(
         mover, space = by_kernel(kernel, target_at, point, space)
     sharding = over_mesh(mesh, ISLANDS, "the number of islands")
     bridge = dataclasses.replace(bridge, space=space, mover=mover, sharding=sharding)
-    bridge, prior = without_gradient((bridge, prior))
+    bridge, prior = refuse_gradient((bridge, prior), NO_GRADIENT)
     with own_mesh(sharding):
         cloud, status = _start(key, bridge, prior, size)
-        status.raise_if_failed()
+        with naming_nans([bridge.score], status):
+            status.raise_if_failed()
         return _finish(bridge, run(fold_in(key, 0), bridge, cloud, None, progress), status)
 
 
@@ -253,7 +270,9 @@ def run_bridge(
 def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[Cloud, Status]:
     draws, dtype = bridge.place(prior.sample(fold_in(key, 1), (ISLANDS, size))), bridge.space.dtype
     draws = jax.tree.map(_with_room_for_rounding, draws)
-    points = jax.vmap(jax.vmap(lambda x: bridge.at(bridge.space.coordinates(x))))(draws)
+    points = map_points(
+        lambda x: bridge.at(bridge.space.coordinates(x)), draws, 2, width_of(bridge)
+    )
     checks = {
         INVALID_DRAWS: ~(points.log_prior > -jnp.inf).all(),
         NAN_SCORE: jnp.isnan(points.score).any(),

@@ -11,27 +11,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._results.status import Fault, Result, Status
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import Result, brief
+from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     as_count,
     as_numbers,
     check_size,
     common_float,
-    is_traced,
     require,
 )
-from jaxsim._runtime.bits import check_key, example_key, fold_in, lane_keys
+from jaxsim._runtime.bits import check_key, example_key, fold_in, lane_keys, split
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import readable
+from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.settings import under_our_settings
+from jaxsim._spaces.layout import point_in
+from jaxsim._spaces.points import cast_like, is_finite, is_number_list
 from jaxsim._tracing.entry import entry_point, entry_points
-from jaxsim._tracing.staging import Staged, point_in, stage
+from jaxsim._tracing.gradients import refuse_gradient
+from jaxsim._tracing.indices import index_caveat, read_indices
+from jaxsim._tracing.staging import Staged, stage
+from jaxsim.distributions._adapter import as_distribution
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import as_distribution, point_of
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
 from jaxsim.estimate._resample import draw_indices
 from jaxsim.markov._paths import stage_step
-from jaxsim.mcmc._positions import cast_like, is_finite, is_number_list
-from jaxsim.particles._loop import Cloud, Scheme, run, without_gradient
+from jaxsim.particles._loop import NO_GRADIENT, Cloud, Scheme, run
 
 ALL_WEIGHTS_ZERO = Fault(
     "all_weights_zero",
@@ -73,19 +80,17 @@ class Filtered(Result):
     paths: Any
     status: Status
 
-    def _doubts(self) -> list[str]:
-        least = np.asarray(self.ess).reshape(-1, self.ess.shape[-1]).min(axis=0)
-        if least.min() >= _LEAST_ESS:
-            return []
-        return [
-            f"at time index {least.argmin()} the particles are worth {least.min():.2g} draws, "
-            "so the filter may have lost the state; check that observation, or raise n"
-        ]
+    def _find_caveats(self) -> list[Caveat]:
+        message = (
+            "at time index {time} the particles are worth {ess:.2g} draws, so the filter may have "
+            "lost the state; check that observation, or raise n"
+        )
+        ess = readable(self.ess)
+        least = ess.min(axis=-1)
+        return [Caveat.of(message, least < _LEAST_ESS, time=ess.argmin(axis=-1), ess=least)]
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "Filtered(traced)"
-        return f"Filtered(log_likelihood={self.log_likelihood!s}, status={self.status})"
+    def _shown(self) -> dict[str, Any]:
+        return {"log_likelihood": brief(self.log_likelihood, 7)}
 
 
 class _Filter(Scheme):
@@ -102,8 +107,8 @@ class _Filter(Scheme):
 
     def weigh(self, cloud: Cloud) -> tuple[Array, Any]:
         seen = jax.tree.map(lambda x: x[cloud.stage], self.data)
-        weigh = jax.vmap(jax.vmap(lambda x: self.log_density(x, cloud.stage, seen)))
-        return weigh(cloud.points), cloud.history
+        weigh = lambda x: self.log_density(x, cloud.stage, seen)  # noqa: E731
+        return map_points(weigh, cloud.points, 2, self.log_density.width), cloud.history
 
     def look(self, cloud: Cloud) -> tuple[Array, Any]:
         weights, states = jnp.exp(cloud.log_weights[0]), jax.tree.map(lambda x: x[0], cloud.points)
@@ -121,8 +126,8 @@ class _Filter(Scheme):
 
     def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Any, Any]:
         time = jnp.minimum(cloud.stage + 1, len(cloud.gains) - 1)
-        draw = jax.vmap(jax.vmap(lambda key, x: self.draw(key, x, time)))
-        points, is_valid = draw(lane_keys(key, parents.shape), cloud.points)
+        given = lane_keys(key, parents.shape), cloud.points
+        points, is_valid = map_points(lambda x: self.draw(*x, time), given, 2, self.draw.width)
         history = _recorded(cloud, {"parents": parents[0]} if self.keeps_paths else {})
         return points, history | {"is_valid": is_valid.all() | (time == cloud.stage)}
 
@@ -187,9 +192,30 @@ def particle_filter(
         return _log_density(as_distribution(law_at(x, time), "what observation returns"), seen)
 
     staged = stage("observation", log_density, state, _TIME, point_in(data, 1))
-    scheme, initial = without_gradient((_Filter(draw, staged, data, paths), initial))
-    cloud = run(fold_in(key, 0), scheme, _start(key, scheme, initial, n), length, progress)
-    return _finish(key, cloud).check()
+    scheme, initial = refuse_gradient((_Filter(draw, staged, data, paths), initial), NO_GRADIENT)
+    cloud = _start(key, scheme, initial, n)
+    caveats = _index_caveats(key, scheme, cloud)
+    cloud = run(fold_in(key, 0), scheme, cloud, length, progress)
+    return _finish(key, cloud)._carrying(*caveats).check()
+
+
+def _index_caveats(key: Array, scheme: _Filter, cloud: Cloud) -> list[Caveat]:
+    """For a table that is read by the time, and is shorter than the data."""
+    times, n_leaves = (
+        np.arange(len(cloud.gains), dtype=np.int32),
+        len(jax.tree.leaves(cloud.points)),
+    )
+
+    def states(times: Any) -> Any:
+        return jax.tree.map(lambda x: x[0, times % x.shape[1]], cloud.points)
+
+    draw, weigh, caveats = scheme.draw, scheme.log_density, []
+    if len(times) > 1 and read_indices(draw.program, draw.constants, [True] * (1 + n_leaves))[1]:
+        arguments = split(key, len(times) - 1), states(times[1:]), times[1:]
+        caveats.append(index_caveat("transition", draw, arguments))
+    if read_indices(weigh.program, weigh.constants, [True] * n_leaves)[1]:
+        caveats.append(index_caveat("observation", weigh, (states(times), times, scheme.data)))
+    return caveats
 
 
 def _timed(name: str, function: Any) -> Callable[[Any, Array], Any]:
@@ -246,4 +272,4 @@ def _finish(key: Array, cloud: Cloud) -> Filtered:
     figures = nan_unless(
         (total, history["mean"], history["variance"], history["ess"], paths), status.ok
     )
-    return Filtered(*figures, status)  # type: ignore[call-arg]
+    return Filtered(*figures, status=status)  # type: ignore[misc]

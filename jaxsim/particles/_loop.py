@@ -5,8 +5,6 @@ unbiased estimate of the whole, whatever the others do.
 """
 
 import abc
-import math
-import time
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,12 +15,11 @@ from jax import Array, lax
 
 from jaxsim._runtime.arguments import is_traced
 from jaxsim._runtime.bits import fold_in, split
-from jaxsim._runtime.progress import SECONDS_PER_CALL, progress_bar
+from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
 from jaxsim._runtime.vectors import take
 from jaxsim.estimate._resample import draw_indices
-from jaxsim.exact._rejection._accept import refuse_gradient
 
-_NO_GRADIENT = (
+NO_GRADIENT = (
     "a particle method cannot be differentiated: a gradient that ignored its resampling would be "
     "biased; use js.importance, or jax.lax.stop_gradient on the parameters"
 )
@@ -61,27 +58,21 @@ class Scheme(eqx.Module):
         """The new points, and the history."""
 
 
-def without_gradient(scheme: Any) -> Any:
-    return refuse_gradient(scheme, _NO_GRADIENT) if is_traced(scheme) else scheme
-
-
 def run(
     key: Array, scheme: Scheme, cloud: Cloud, total: int | None, progress: bool | None
 ) -> Cloud:
     """To the end, of ``total`` stages if that is known. An eager run pauses to show progress."""
+    check_progress(progress)
     most = len(cloud.gains)
-    if is_traced((key, scheme, cloud)) or jax.process_count() > 1:
+    if is_traced((key, scheme, cloud)):
         return _advance(key, scheme, cloud, np.int32(most))[0]
-    with progress_bar(total, "stage", progress) as bar:
-        now, stages, goes_on = 0, 1, True
-        while goes_on and now < most:
-            clock = time.perf_counter()
-            cloud, flag = _advance(key, scheme, cloud, np.int32(min(now + stages, most)))
-            goes_on, taken = bool(flag), int(cloud.stage) - now
-            bar.update(taken)
-            speed_up = SECONDS_PER_CALL / (time.perf_counter() - clock)
-            now, stages = now + taken, math.ceil(taken * min(speed_up, 1000))
-    return cloud
+
+    def advance(cloud: Cloud, until: Any) -> tuple[Cloud, Array, Array]:
+        cloud, goes_on = _advance(key, scheme, cloud, until)
+        return cloud, cloud.stage, goes_on
+
+    bar = progress_bar(total, "stage", progress)
+    return run_in_slices(advance, cloud, (0, most), bar, at_once=jax.process_count() > 1)
 
 
 @jax.jit

@@ -15,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._runtime.arguments import is_float
 from jaxsim._runtime.bits import example_key, fold_in, lane_indices, random_block, split
 from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import take
+from jaxsim._spaces.points import choose
 from jaxsim._spaces.space import Space
-from jaxsim._tracing.staging import Staged, stage
+from jaxsim._tracing.staging import Staged, stage, width_of
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._kernel import Kernel, Stepper, step_alone
-from jaxsim.mcmc._metric import MAX_DENSE
-from jaxsim.mcmc._positions import choose
+from jaxsim.mcmc._metric import MAX_DENSE, factor_of, times
 from jaxsim.mcmc._unbounded import Unbounded
 from jaxsim.random._inversion import to_normal
 
@@ -54,9 +54,8 @@ class Fit(NamedTuple):
         sds = jnp.linalg.norm(centred, axis=0) + jnp.finfo(rows.dtype).tiny ** 0.5
         if size > min(MAX_DENSE, count // 10):  # too few for a covariance
             return cls(rows, mean, sds, 1 / sds)
-        # By QR and not by squaring, which would halve the digits of a narrow direction.
         floor = jnp.diag(16 * jnp.finfo(rows.dtype).eps * (sds + abs(mean)))
-        factor = jnp.linalg.qr(jnp.concatenate([centred, floor]), mode="r").T
+        factor = factor_of(jnp.concatenate([centred, floor]))
         identity = jnp.eye(size, dtype=rows.dtype)
         return cls(
             rows, mean, factor, jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
@@ -90,7 +89,7 @@ class Blend(Move):
     ) -> tuple[Particle, Outcome]:
         # With the particles along the last axis, which is the one that XLA vectorises.
         x, space = points.coordinates.T, path.space
-        size, dtype, is_real = len(x), x.dtype, all(map(is_float, space.leaves))
+        size, dtype, is_real = len(x), x.dtype, not space.layout.is_whole.any()
         (kind, shortening, u), z, partners = unfused(lambda: _noise(key, x, len(fit.rows)))
         # Half of the steps are shortened, for the particles in a tail or in a narrow mode.
         shortening = jnp.minimum(0.1 + 1.8 * shortening, 1)
@@ -100,17 +99,17 @@ class Blend(Move):
         leaps, is_partial = kind > (0.8 if is_real else 0.3), kind > (0.9 if is_real else 0.4)
 
         def propose() -> tuple[Array, Array]:
-            old, share = _times(fit.inverse, x - fit.mean[:, None]), longest * shortening
+            old, share = times(fit.inverse, x - fit.mean[:, None]), longest * shortening
             change = share * z - share**2 / (1 + jnp.sqrt(1 - share**2)) * old
             is_moved = ~is_partial | (z > NormalDist().inv_cdf(max(1 - 2 / size, 0.5)))
             length = jnp.where(leaps, 1, shortening * jnp.exp(scales[1]) * 1.7 / size**0.5)
             difference = take(fit.rows, partners[0]) - take(fit.rows, partners[1])
             jump = space.snap(jnp.where(is_moved, length * difference.T, 0).T).T
-            step = jnp.where(regresses, _times(fit.factor, change), jump)
+            step = jnp.where(regresses, times(fit.factor, change), jump)
             return x + step, jnp.where(regresses, (change * (old + change / 2)).sum(axis=0), 0)
 
         coordinates, hastings = unfused(propose)
-        proposed = unfused(lambda: jax.vmap(path.at, 1)(coordinates))
+        proposed = unfused(lambda: map_points(path.at, coordinates.T, 1, width_of(path)))
         log_ratio = path.log_target(level, proposed) - path.log_target(level, points) + hastings
         is_nan = jnp.isnan(proposed.score)
         accepts = (jnp.log(u) < log_ratio) & ~is_nan & points.is_free & proposed.is_free
@@ -127,12 +126,6 @@ def _noise(key: Array, x: Array, n_partners: int) -> tuple[Array, Array, Array]:
     z = to_normal(random_block(fold_in(key, 1), lane_indices((x.size,))), x.dtype)
     partners = jnp.stack(random_block(key, lane_indices(x.shape[1:]))) % n_partners
     return uniform(fold_in(key, 0), (3, x.shape[1]), x.dtype), z.reshape(x.shape), partners
-
-
-def _times(factor: Array, columns: Array) -> Array:
-    if factor.ndim == 1:
-        return factor[:, None] * columns
-    return jnp.matmul(factor, columns, precision="highest")
 
 
 class ByKernel(Move):
@@ -159,7 +152,9 @@ class ByKernel(Move):
             report = has_moved, is_nan & point.is_free, jnp.where(point.is_free, miss, 0)
             return choose(has_moved, proposed, point), report
 
-        moved, (accepted, nans, misses) = jax.vmap(one)(split(key, len(points.score)), points)
+        moved, (accepted, nans, misses) = map_points(
+            lambda x: one(*x), (split(key, len(points.score)), points), 1, width_of(path)
+        )
         dtype = scales.dtype
         return moved, Outcome(accepted, nans.sum(), jnp.full(2, misses.mean(), dtype))
 

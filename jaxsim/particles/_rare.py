@@ -11,14 +11,17 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import REAL, as_parameter, common_float, require
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.staging import stage
-from jaxsim.distributions._targets import as_distribution, point_of
+from jaxsim.distributions._adapter import as_distribution
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.particles._bridge import ISLANDS, Bridge, Population, run_bridge
+from jaxsim.targets._checks import caveats_at, resolution_caveat
 
 NO_RISE = Fault(
     "no_rise",
@@ -64,10 +67,8 @@ class RareEvent(Estimate):
         """The level of f at each stage. Under ``jit`` it is padded with the threshold."""
         return self._population.by_stage(self._population.history.levels)
 
-    def _doubts(self) -> list[str]:
-        return self._population.doubts()
-
-    __repr__ = Estimate.__repr__
+    def _find_caveats(self) -> list[Caveat]:
+        return self._population.caveats()
 
 
 @entry_point
@@ -109,7 +110,9 @@ def rare_event(
     population = run_bridge(
         key, lambda x: _Splitting(x, score, first, last), dist, n, kernel, mesh, progress
     )
-    return _estimate(population).check()
+    caveats = caveats_at("f", score, population.positions, 2, is_log=False)
+    caveats.append(resolution_caveat(population.positions, 2))
+    return _estimate(population)._carrying(*caveats).check()
 
 
 @jax.jit

@@ -10,22 +10,26 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxsim._results.estimate import Estimate
-from jaxsim._results.status import Fault, Result, Status
-from jaxsim._runtime.arguments import is_traced, working_dtype
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.estimate import Estimate, WithNormalizer
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import working_dtype
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._spaces.layout import point_in
+from jaxsim._spaces.points import is_finite
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.mistakes import sum_of_logs
 from jaxsim._tracing.precision import spacing_at
-from jaxsim._tracing.staging import Staged, point_in
-from jaxsim.distributions._targets import as_distribution, as_log_density, point_of
-from jaxsim.estimate._columns import as_integrand
+from jaxsim._tracing.staging import Staged
+from jaxsim.distributions._adapter import as_distribution
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._resample import draw_indices, shuffle
 from jaxsim.mcmc._chains import NOT_FINITE
-from jaxsim.mcmc._positions import is_finite
 from jaxsim.particles._bridge import ISLANDS, Bridge, Population, run_bridge
-from jaxsim.targets._checks import check_underflow, rounding_doubts
+from jaxsim.targets._checks import caveats_at, rounding_caveat
+from jaxsim.targets._integrand import as_integrand
+from jaxsim.targets._target import as_target
 
 NO_LIKELIHOOD = Fault(
     "zero_likelihood",
@@ -64,7 +68,7 @@ class _Tempering(Bridge):
 
 
 @entry_points
-class Tempered(Result):
+class Tempered(WithNormalizer):
     """What ``smc`` returns: ``samples`` from the posterior, and its ``log_normalizer``.
 
     The samples are not independent, so take means with ``expectation``.
@@ -98,21 +102,18 @@ class Tempered(Result):
         """The moves that each particle tried at each stage."""
         return self._population.by_stage(self._population.history.steps)
 
-    def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Estimate:
+    def expectation(self, f: Callable[[Any], Any] | None = None) -> Estimate:
         """The posterior mean of ``f``, with a standard error from the spread between islands."""
-        if self.status.code.ndim:
-            raise ValueError("this result came out of jax.vmap; call expectation inside the vmap")
-        return _expectation(
-            as_integrand("f", f, point_in(self.samples, 1)), self._population
-        ).check()
+        self._require_one_run("expectation")
+        staged = as_integrand("f", f, point_in(self.samples, 1))
+        own = caveats_at("f", staged, self.samples, 1, is_log=False)
+        return _expectation(staged, self._population)._from_run(self._all_caveats(), *own)
 
-    def _doubts(self) -> list[str]:
-        return self._population.doubts() + rounding_doubts(self._spacing)
+    def _measure(self) -> list[Caveat]:
+        return [*self._population.caveats(), rounding_caveat(self._spacing)]
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "Tempered(traced)"
-        return f"Tempered(log_normalizer={self.log_normalizer}, status={self.status})"
+    def _shown(self) -> dict[str, Any]:
+        return {"log_normalizer": self.log_normalizer}
 
 
 @entry_point
@@ -153,18 +154,18 @@ def smc(
     prior = as_distribution(prior, "prior")
     if not callable(log_likelihood) or isinstance(log_likelihood, type):
         raise TypeError("log_likelihood must be a function from one point to a log probability")
-    score = as_log_density(
+    likelihood = as_target(
         lambda x: sum_of_logs("log_likelihood", log_likelihood(x)),
         point_of(prior),
         "log_likelihood",
     )
+    score = likelihood.log_density
     ends = np.zeros((), score.output.dtype), np.ones((), score.output.dtype)
     population = run_bridge(
         key, lambda x: _Tempering(x, score, *ends), prior, n, kernel, mesh, progress
     )
-    result = _gather(key, population, score, int(n)).check()
-    check_underflow(score, result.samples, 1)
-    return result
+    result = _gather(key, population, score, int(n))
+    return likelihood.seen_at(result.samples, source=prior).report(result)
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -186,7 +187,7 @@ def _gather(key: Array, population: Population, score: Staged, n: int) -> Temper
 
 @jax.jit
 def _expectation(f: Staged, population: Population) -> Estimate:
-    shares, values = population.shares, jax.vmap(jax.vmap(f))(population.positions)
+    shares, values = population.shares, f.map(population.positions, 2)
 
     def by_island(x: Array) -> Array:
         x = x.astype(working_dtype(x.dtype))

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim._results.status import Result
+from jaxsim._results.result import Result
 from jaxsim._runtime.arguments import as_numbers, is_traced
-from jaxsim._runtime.loop import map_in_blocks
-from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.mcmc._chains import Chains
+from jaxsim.targets._target import TargetLike, as_target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,15 +98,9 @@ def _refuse_tracers(values: Any) -> None:
         raise TypeError("a plot needs concrete values; draw it outside jit, vmap and grad")
 
 
-def log_density_at(target: Target, x: np.ndarray, name: str = "target") -> np.ndarray:
+def log_density_at(target: TargetLike, x: np.ndarray, name: str = "target") -> np.ndarray:
     points = jnp.asarray(x, int if x.dtype.kind in "iub" else float)
-    log_density = as_log_density(target, points[0], name)
-    return np.asarray(_evaluate(log_density, points), np.float64)
-
-
-@jax.jit
-def _evaluate(log_density: Any, points: jax.Array) -> jax.Array:
-    return map_in_blocks(log_density, points, max(1, 2**23 // log_density.width))
+    return np.asarray(as_target(target, points[0], name).at(points), np.float64)
 
 
 def bulk(x: np.ndarray, weights: np.ndarray | None = None) -> tuple[float, float]:

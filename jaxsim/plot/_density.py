@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._runtime.arguments import as_count
 from jaxsim._tracing.entry import entry_point
-from jaxsim.distributions._targets import Target
+from jaxsim.distributions._adapter import has_density
 from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.plot._canvas import (
     Axes,
@@ -18,6 +18,7 @@ from jaxsim.plot._canvas import (
     coordinates,
     log_density_at,
 )
+from jaxsim.targets._target import TargetLike
 
 # Points of a curve, and bars: more than a figure has pixels would not show.
 _GRID = 2**13
@@ -27,7 +28,7 @@ _MOST_BARS, _MOST_NARROW_BARS = 200, 2000
 @entry_point
 def density(
     samples: Any,
-    target: Target | None = None,
+    target: TargetLike | None = None,
     *,
     log_weights: ArrayLike | None = None,
     bins: int | ArrayLike | None = None,
@@ -60,7 +61,7 @@ def density(
         points = _centres(edges if is_count else np.linspace(edges[0], edges[-1], _GRID + 1))
         points = np.unique(points.round().astype(int)) if x.dtype.kind in "iub" else points
         heights = log_density_at(target, points)
-        if not hasattr(target, "log_prob"):
+        if not has_density(target):
             spacing = (edges[-1] - edges[0]) / len(points)
             heights -= np.logaddexp.reduce(heights) + np.log(spacing / mass.sum())
         ax.plot(points, np.exp(heights), "k." if is_count else "k", linewidth=1, label="target")

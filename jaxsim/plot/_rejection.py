@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxsim._tracing.entry import entry_point
-from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._ratio_of_uniforms import RatioOfUniformsSamples
 from jaxsim.exact._rejection._sampler import RejectionTrials
 from jaxsim.plot._canvas import (
@@ -17,6 +16,7 @@ from jaxsim.plot._canvas import (
     log_density_at,
     one_run,
 )
+from jaxsim.targets._target import TargetLike
 
 _GRID = 2001  # about the pixels across a figure
 # Heights are divided by the envelope's peak where matplotlib could not scale its axes to them.
@@ -25,7 +25,7 @@ _LARGEST_LOG_HEIGHT = 30
 
 @entry_point
 def envelope(
-    trials: RejectionTrials, target: Target, proposal: Any, *, ax: Axes | None = None
+    trials: RejectionTrials, target: TargetLike, proposal: Any, *, ax: Axes | None = None
 ) -> Axes:
     """Accepted and rejected points under the envelope, from ``js.rejection_trials``.
 
@@ -66,7 +66,7 @@ def envelope(
 
 @entry_point
 def ratio_of_uniforms(
-    result: RatioOfUniformsSamples, target: Target, *, ax: Axes | None = None
+    result: RatioOfUniformsSamples, target: TargetLike, *, ax: Axes | None = None
 ) -> Axes:
     """The acceptance region of ``js.ratio_of_uniforms`` in its box.
 

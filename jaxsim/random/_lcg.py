@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._results.status import warn
+from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import as_count, check_option, default_float, is_traced, require
 from jaxsim._runtime.bits import check_key, lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless

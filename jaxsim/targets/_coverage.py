@@ -12,11 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxsim._numerics.weights import places_by_weight
+from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate
 from jaxsim._runtime.arguments import default_float
-from jaxsim._runtime.host import frozen, host_or_jit, namespace, on_host
+from jaxsim._runtime.host import frozen, host_or_jit, namespace, readable
+from jaxsim._spaces.layout import flatten
 from jaxsim._tracing.evaluation import at_points
 from jaxsim._tracing.staging import Staged
+from jaxsim.distributions._adapter import as_distribution, can_draw
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.distributions._transformed import Transformed
@@ -87,11 +90,9 @@ class Missed(NamedTuple):
 
     def and_draws_of(self, target: Any, proposal: Distribution) -> "Missed":
         """A compound law may have a far and narrow part, which only its own draws show."""
-        if (
-            not isinstance(target, Distribution)
-            or is_plain(target)
-            or not hasattr(target, "sample")
-        ):
+        if not (isinstance(target, Distribution) and can_draw(target)):
+            return self
+        if is_plain(target := as_distribution(target, "target")):
             return self
         if target.batch_shape + target.event_shape != proposal.batch_shape + proposal.event_shape:
             return self
@@ -99,32 +100,28 @@ class Missed(NamedTuple):
         return self._replace(ratio=jnp.maximum(self.ratio, share / (1 - share)))
 
 
-def coverage_doubts(ratio: Any) -> list[str]:
-    if not (np.asarray(ratio) > _MOST_MISSED).any():
-        return []
-    return [
+def coverage_caveat(ratio: Any) -> Caveat:
+    message = (
         "the proposal's support does not cover the target's, so the result is that of the covered "
         "part alone; use a wider proposal, or if that part is what you want, make the target -inf "
         "outside it (js.Truncated does so for a distribution)"
-    ]
-
-
-def missed_part(missed: Missed, f: Staged, log_covered: Any, estimate: Estimate) -> np.ndarray:
-    """The integral of ``f`` over the missed mass, relative to a plain estimate of the rest."""
-    missed, log_covered, value, error = on_host(
-        (missed, log_covered, estimate.value, estimate.std_error)
     )
-    (outside,) = at_points((f,), missed.points)
+    return Caveat.of(message, readable(ratio) > _MOST_MISSED)
 
-    def part(outside: np.ndarray, value: np.ndarray, error: np.ndarray) -> np.ndarray:
-        lost = np.tensordot(
-            np.float64(missed.ratios), np.where(np.isfinite(outside), outside, 0), 1
-        )
-        lost = abs(lost) * np.exp(np.float64(log_covered))
-        return np.ravel(np.where(lost > error, lost / abs(value), 0))
 
+def missed_part(missed: Missed, f: Staged, log_covered: Any, estimate: Estimate) -> Any:
+    """The largest integral of ``f`` over the missed mass, relative to a plain estimate."""
+    f, missed, log_covered, value, error = readable(
+        (f, missed, log_covered, estimate.value, estimate.std_error)
+    )
+    outside, value, error = readable(
+        (flatten(at_points((f,), missed.points)), flatten(value, None, 0), flatten(error, None, 0))
+    )
+    xp = namespace(outside)
     with np.errstate(all="ignore"):
-        return np.concatenate(jax.tree.leaves(jax.tree.map(part, outside, value, error)))
+        lost = (missed.ratios[:, None] * xp.where(xp.isfinite(outside), outside, 0)).sum(axis=0)
+        lost = xp.exp(xp.log(abs(lost)) + log_covered)
+        return xp.where(lost > error, lost / abs(value), 0).max()
 
 
 @host_or_jit()

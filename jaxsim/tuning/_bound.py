@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._results.status import Fault
+from jaxsim._spaces.layout import flatten, size_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.exact._rejection._accept import NAN_TARGET, rounding
 from jaxsim.exact._rejection._bound import NO_MASS, UNBOUNDED, climb_to_peaks, log_ratio_at
-from jaxsim.exact._rejection._chart import flatten, unflatten
 from jaxsim.exact._rejection._ratio import NOT_COVERED, Ratio
-from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose
+from jaxsim.targets._target import Target
+from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose_like
 
 NEVER_BOUNDED = Fault(
     UNBOUNDED.name,
@@ -55,7 +56,7 @@ class BoundObjective(Objective):
 
     def blank(self, params: Any) -> Cuts:
         # As many peaks can be equal at the optimum as there are parameters, and one more.
-        count = 3 * _PEAKS + min(sum(leaf.size for leaf in jax.tree.leaves(params)), 64)
+        count = 3 * _PEAKS + min(size_of(params), 64)
         points, zero = jnp.zeros((count, self.size), self.dtype), jnp.zeros((), self.dtype)
         return Cuts(points, jnp.zeros(count, bool), zero, jnp.zeros_like(points[0]))
 
@@ -71,13 +72,13 @@ class BoundObjective(Objective):
         spread = _spread(rows)
 
         def logs_at(x: Array) -> tuple[Array, Array]:
-            return ratio(unflatten(x, self.point))
+            return ratio(self.layout.unflatten(x))
 
         order = np.arange(_PEAKS) % len(peaks.points)
         tops = jnp.where(
             peaks.heights[order, None] > -jnp.inf, peaks.points[order], peaks.points[0]
         )
-        is_real = np.concatenate([np.full(x.size, x.dtype.kind == "f") for x in self._point[1:]])
+        is_real = ~self.layout.is_whole
         tops, heights, noises = jax.vmap(lambda top: _polish(logs_at, top, spread * is_real))(
             tops.astype(self.dtype)
         )
@@ -104,8 +105,8 @@ class BoundObjective(Objective):
         return Cuts(
             jnp.where(starts_afresh, new[np.arange(len(points)) % _PEAKS], points),
             jnp.zeros_like(evidence.is_active),
-            choose(is_kept & evaluated.status.ok, evaluated.noise, evidence.noise),
-            choose(is_first, spread, evidence.first_spread),
+            choose_like(is_kept & evaluated.status.ok, evaluated.noise, evidence.noise),
+            choose_like(is_first, spread, evidence.first_spread),
         )
 
     def cut(self, params: Any, point: Array) -> Array:
@@ -122,7 +123,7 @@ class BoundObjective(Objective):
         return self.cut(params, evidence.points[heights.argmax()])
 
     def _ratio(self, params: Any) -> Ratio:
-        return Ratio(self.log_target if self.law is None else self.law, self.family(params))
+        return Ratio(Target("target", self.law, self.log_target, self.layout), self.family(params))
 
 
 def _spread(rows: Array) -> Array:

@@ -9,8 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.bits import fold_in
-from jaxsim.tuning._objective import Objective, choose
-from jaxsim.tuning._optimizers import Optimizer, Outcome
+from jaxsim.tuning._objective import Objective, choose_like
+from jaxsim.tuning._optimizers import Optimizer, Trial
 from jaxsim.tuning._support import cuts_target, may_move
 
 NAN_STEP = Fault(
@@ -49,7 +49,7 @@ def descend(
             fold_in(key, now.step), now.trial, now.evidence, now.least, progress
         )
         loss = jnp.where(evaluated.status.ok, evaluated.loss, jnp.inf).astype(objective.dtype)
-        first_draws = choose(is_first, evaluated.draws, now.first_draws)
+        first_draws = choose_like(is_first, evaluated.draws, now.first_draws)
 
         # Where the loss is exact, parameters that have one are never given up for others without.
         is_least = evaluated.status.ok & (loss <= now.least + evaluated.noise)
@@ -59,7 +59,7 @@ def descend(
             is_kept &= is_first | ~cuts_target(objective, now.trial, init, first_draws)
         is_least &= is_kept
 
-        params = choose(is_kept, now.trial, now.params)
+        params = choose_like(is_kept, now.trial, now.params)
         before = jnp.where(is_first, jnp.inf, now.losses[now.step - 1])
         after = jnp.where(is_kept, loss, before)
         gain = jnp.where(is_kept, jnp.where(after < jnp.inf, before - after, jnp.inf), 0)
@@ -68,7 +68,7 @@ def descend(
             params,
             objective.learn(now.evidence, evaluated, is_kept, is_first),
             now.optimizer_state,
-            Outcome(evaluated, is_kept, after == jnp.inf, gain, progress),
+            Trial(evaluated, is_kept, after == jnp.inf, gain, progress),
         )
 
         has_failed = evaluated.is_fatal | (is_first & ~is_kept)
@@ -79,10 +79,10 @@ def descend(
             jax.tree.map(jnp.add, params, step.change),
             params,
             now.losses.at[now.step].set(after),
-            choose(is_least, params, now.answer),
-            choose(is_least, loss, now.loss),
+            choose_like(is_least, params, now.answer),
+            choose_like(is_least, loss, now.loss),
             jnp.where(is_least, jnp.minimum(loss, now.least), now.least),
-            choose(is_news, evaluated.status, now.status),
+            choose_like(is_news, evaluated.status, now.status),
             is_nan,
             has_failed | is_nan | step.is_settled,
             step.evidence,

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import common_float
+from jaxsim._spaces.layout import Layout
 from jaxsim._tracing.staging import Staged
-from jaxsim.distributions._targets import log_prob_of_point
+from jaxsim.distributions._adapter import log_prob_of_point
 
 INVALID_START = Fault(
     "invalid_parameters",
@@ -41,7 +42,7 @@ class Objective(eqx.Module):
 
     family: Staged
     log_target: Staged
-    _point: tuple[Any, ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
     n: int = eqx.field(static=True)
     faults: ClassVar[tuple[Fault, ...]]
     is_random: ClassVar[bool] = False
@@ -83,17 +84,17 @@ class Objective(eqx.Module):
     @property
     def point(self) -> Any:
         """The shapes and dtypes of one draw."""
-        return jax.tree.unflatten(self._point[0], self._point[1:])
+        return self.layout.point
 
     @property
     def size(self) -> int:
-        return sum(leaf.size for leaf in self._point[1:])
+        return self.layout.size
 
     @property
     def dtype(self) -> np.dtype:
         return common_float(self.log_target.output, self.family.output)
 
 
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def choose_like(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """One of two pytrees, in the dtypes of the second."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), chosen, otherwise)

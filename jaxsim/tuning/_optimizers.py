@@ -13,12 +13,12 @@ from jaxsim._runtime.settings import under_our_settings
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.tuning._bound import BoundObjective, Cuts
 from jaxsim.tuning._information import Information, length_of
-from jaxsim.tuning._objective import Evaluation, Objective, choose
+from jaxsim.tuning._objective import Evaluation, Objective, choose_like
 
 _EXCHANGES = 200
 
 
-class Outcome(NamedTuple):
+class Trial(NamedTuple):
     """What came of the last step."""
 
     evaluated: Evaluation
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     progress: Array
 
 
-class Step(NamedTuple):
+class Update(NamedTuple):
     change: Any
     state: Any
     evidence: Any
@@ -44,19 +44,19 @@ class Optimizer(eqx.Module):
         """The state before the first step."""
 
     @abc.abstractmethod
-    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Outcome) -> Step:
+    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Trial) -> Update:
         """The change to try from ``params``, which are the last that were kept."""
 
 
-def _caution_after(caution: Array, last: Outcome) -> Array:
+def _caution_after(caution: Array, last: Trial) -> Array:
     """The share of a step to take: halved for each one taken back, and regained slowly."""
     return jnp.where(last.is_kept, jnp.minimum(1.25 * caution, 1), caution / 2)
 
 
 def _metric_after(
-    information: Information, objective: Objective, params: Any, last: Outcome
+    information: Information, objective: Objective, params: Any, last: Trial
 ) -> Information:
-    return choose(
+    return choose_like(
         last.is_kept, information.at(objective, params, last.evaluated.draws), information
     )
 
@@ -70,14 +70,14 @@ class NaturalGradient(Optimizer):
         information = Information.blank(params)
         return information, jnp.ones((), information.reach.dtype)
 
-    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Outcome) -> Step:
+    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Trial) -> Update:
         information = _metric_after(state[0], objective, params, last)
         caution = _caution_after(state[1], last)
         gradient, unravel = ravel_pytree(jax.grad(objective.model)(params, evidence))
         gradient = information.whiten(gradient)
         rate = 2 / (4 + self.steps * jnp.maximum(last.progress - 0.5, 0))
         rate = caution * jnp.minimum(rate, 0.5 / length_of(gradient)).astype(caution.dtype)
-        return Step(
+        return Update(
             unravel(information.to_params(-rate * gradient)), (information, caution), evidence
         )
 
@@ -104,8 +104,8 @@ class Bundle(Optimizer):
         return _BundleState(information, one, jnp.zeros_like(information.reach), one, one)
 
     def step(
-        self, objective: BoundObjective, params: Any, evidence: Cuts, state: Any, last: Outcome
-    ) -> Step:
+        self, objective: BoundObjective, params: Any, evidence: Cuts, state: Any, last: Trial
+    ) -> Update:
         information = _metric_after(state.information, objective, params, last)
         flat, unravel = ravel_pytree(params)
         cut = jax.value_and_grad(lambda flat, point: objective.cut(unravel(flat), point))
@@ -132,7 +132,7 @@ class Bundle(Optimizer):
         step = -(clipping * damping * rate) * slope
         promise = jnp.where(is_usable, gaps - (slopes * step).sum(axis=1), jnp.inf).min()
         change = information.to_params(step)
-        return Step(
+        return Update(
             unravel(change),
             _BundleState(information, damping * rate, change, clipping, promise),
             evidence._replace(is_active=weights > 0),
@@ -209,14 +209,14 @@ class Optax(Optimizer):
         one = jnp.ones((), jax.tree.leaves(params)[0].dtype)
         return self.init(params), jax.tree.map(jnp.zeros_like, params), one, one
 
-    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Outcome) -> Step:
+    def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Trial) -> Update:
         inner, change, caution, calm = state
         proposed = self.update(objective, params, evidence, inner, last.is_lost)
-        change, inner = choose(last.is_kept, proposed, (change, inner))
+        change, inner = choose_like(last.is_kept, proposed, (change, inner))
         caution = _caution_after(caution, last)
         # At a constant rate, the steps would cross a ridge of equal peaks for ever.
         calm = jnp.where(
             (last.progress > 0.75) & (last.gain < -last.evaluated.noise), 0.8 * calm, calm
         )
         taken = jax.tree.map(lambda leaf: caution * calm * leaf, change)
-        return Step(taken, (inner, change, caution, calm), evidence)
+        return Update(taken, (inner, change, caution, calm), evidence)

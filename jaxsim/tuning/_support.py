@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxsim._runtime.mapping import map_points
+from jaxsim._spaces.layout import flatten
 from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, mark_draws, marks_of
-from jaxsim.exact._rejection._chart import bounds_of, flatten, unflatten
+from jaxsim._tracing.staging import width_of
+from jaxsim.exact._rejection._chart import bounds_of
 from jaxsim.tuning._objective import Objective
 
 
@@ -50,10 +53,10 @@ def cuts_target(objective: Objective, params: Any, init: Any, first_draws: Any) 
     outside = jnp.where(is_below, below, jnp.where(is_above, above, rows))
 
     def is_left_out(row: Array) -> Array:
-        x = unflatten(row, objective.point)
+        x = objective.layout.unflatten(row)
         return (objective.log_mass(x) > -jnp.inf) & (objective.log_proposal(params, x) == -jnp.inf)
 
-    return jax.vmap(is_left_out)(jnp.concatenate([rows, outside])).any()
+    return map_points(is_left_out, jnp.concatenate([rows, outside]), 1, width_of(objective)).any()
 
 
 def _ends(objective: Objective, params: Any) -> Array:

@@ -7,31 +7,29 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax import Array, lax
 
-from jaxsim._results.status import Result, Status
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import Result
+from jaxsim._results.status import Status
 from jaxsim._runtime.arguments import (
     REAL,
     as_count,
     as_parameter,
     check_option,
     common_float,
-    is_traced,
 )
 from jaxsim._runtime.bits import check_key
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import namespace, readable
+from jaxsim._spaces.layout import size_of
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.staging import Staged, stage
+from jaxsim.distributions._adapter import as_proposal, has_density
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import (
-    Target,
-    as_distribution,
-    as_log_density,
-    as_proposal,
-    point_of,
-)
-from jaxsim.estimate._columns import as_integrand
+from jaxsim.distributions._pointwise import point_of
+from jaxsim.targets._integrand import as_integrand
+from jaxsim.targets._target import TargetLike, as_target
 from jaxsim.tuning._bound import BoundObjective
 from jaxsim.tuning._descent import descend
 from jaxsim.tuning._objective import Objective
@@ -43,6 +41,7 @@ OBJECTIVES = ("bound", "ess", "kl", "variance")
 # The default optimisers factor a matrix with a row for each parameter.
 _MOST_NATURAL_PARAMETERS = 256
 _FEWEST_EFFECTIVE_DRAWS = 10  # a gradient from fewer is uncertain by over a third
+_LEAST_FALL = 0.05  # the loss is a log, so this is 5 % of the cost
 
 
 @entry_points
@@ -65,53 +64,37 @@ class Tuned(Result):
     status: Status
     _n_weights: int | None = eqx.field(static=True)
 
-    def _doubts(self) -> list[str]:
-        losses = np.asarray(self.losses, np.float64)
-        span = max(1, losses.shape[-1] // 10)
+    def _find_caveats(self) -> list[Caveat]:
+        losses, caveats = readable(self.losses), []
+        xp, steps = namespace(losses), losses.shape[-1]
+        span = max(1, steps // 10)
+        later = xp.median(losses[..., -span:], axis=-1)
         if self._n_weights is not None:
-            worth = self._n_weights * np.exp(-np.median(losses[..., -span:], axis=-1)).min()
-            if worth < _FEWEST_EFFECTIVE_DRAWS:
-                return [
-                    f"after tuning, {self._n_weights:,} draws are worth only {worth:.1f}, too few "
-                    "to steer by; start nearer the target, raise n or steps, or use a richer family"
-                ]
-        if losses.shape[-1] < 2:
-            return []
-        earlier, later = losses[..., -2 * span : -span], losses[..., -span:]
-        with np.errstate(invalid="ignore"):
-            fall = np.median(earlier, axis=-1) - np.median(later, axis=-1)
-            noise = np.diff(losses[..., -2 * span :]).std(axis=-1) / math.sqrt(span)
-        if not (fall > 0.05 + 5 * np.nan_to_num(noise)).any():
-            return []
-        return [
-            f"the loss was still falling after {losses.shape[-1]} steps; raise steps, or pass "
-            "params as the init of another run"
-        ]
-
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "Tuned(traced)"
-        params = eqx.tree_pformat(jax.tree.map(_Printed, self.params))
-        return (
-            f"Tuned(params={params}, loss={self.loss!s}, n_steps={self.n_steps!s}, "
-            f"status={self.status})"
+            message = (
+                f"after tuning, {self._n_weights:,} draws are worth only {{worth:.1f}}, too few to "
+                "steer by; start nearer the target, raise n or steps, or use a richer family"
+            )
+            worth = self._n_weights * xp.exp(-later)
+            caveats.append(Caveat.of(message, worth < _FEWEST_EFFECTIVE_DRAWS, worth=worth))
+        if steps < 2:
+            return caveats
+        fall = xp.median(losses[..., -2 * span : -span], axis=-1) - later
+        noise = xp.diff(losses[..., -2 * span :]).std(axis=-1) / math.sqrt(span)
+        message = (
+            f"the loss was still falling after {steps} steps; raise steps, or pass params as the "
+            "init of another run"
         )
+        is_falling = fall > _LEAST_FALL + 5 * xp.nan_to_num(noise)
+        return [*caveats, Caveat.of(message, is_falling).unless(*caveats)]
 
-
-class _Printed:
-    """A leaf that shows its values without its dtype."""
-
-    def __init__(self, leaf: Array) -> None:
-        self.leaf = leaf
-
-    def __repr__(self) -> str:
-        return str(self.leaf)
+    def _shown(self) -> dict[str, Any]:
+        return {"params": self.params, "loss": self.loss, "n_steps": self.n_steps}
 
 
 @entry_point
 def tune(
     key: Array,
-    target: Target,
+    target: TargetLike,
     family: Callable[[Any], Any],
     init: Any,
     *,
@@ -157,20 +140,20 @@ def tune(
     params = _as_params(init)
     staged, point = _stage_family(family, params)
 
-    leaves, structure = jax.tree.flatten(point)
-    shared = staged, as_log_density(target, point), (structure, *leaves), n
+    read = as_target(target, point)
+    shared = staged, read.log_density, read.layout, n
     problem: Objective
     if objective == "bound":
-        is_law = hasattr(target, "sample") and hasattr(target, "log_prob")
-        problem = BoundObjective(*shared, as_distribution(target, "target") if is_law else None)
+        problem = BoundObjective(*shared, read.law)
     else:
         integrand = None if f is None else as_integrand("f", f, point)
         problem = WeightObjective(*shared, integrand, is_squared=objective != "kl")
-    return _tune(key, problem, _optimizer(optimizer, problem, params, steps), params, steps).check()
+    optimizer = _optimizer(optimizer, problem, params, steps)
+    return read.report(_tune(key, problem, optimizer, params, steps))
 
 
 def _check_family(family: Any) -> None:
-    if not callable(family) or (hasattr(family, "log_prob") and not isinstance(family, type)):
+    if not callable(family) or has_density(family):
         raise TypeError(
             "family must be a function from parameters to a distribution, such as "
             f"lambda rate: js.Exponential(rate), not {type(family).__name__}"
@@ -180,7 +163,7 @@ def _check_family(family: Any) -> None:
 def _as_params(init: Any) -> Any:
     dtype = common_float(init)
     params = jax.tree.map(lambda leaf: as_parameter("init", leaf, REAL, dtype), init)
-    if not sum(leaf.size for leaf in jax.tree.leaves(params)):
+    if not size_of(params):
         raise ValueError(f"init must hold at least one number to tune, got {init!r}")
     return params
 
@@ -199,7 +182,7 @@ def _stage_family(family: Callable[[Any], Any], params: Any) -> tuple[Staged, An
 
 def _optimizer(optimizer: Any, objective: Objective, params: Any, steps: int) -> Optimizer:
     if optimizer is None:
-        if sum(leaf.size for leaf in jax.tree.leaves(params)) <= _MOST_NATURAL_PARAMETERS:
+        if size_of(params) <= _MOST_NATURAL_PARAMETERS:
             return NaturalGradient(steps) if objective.is_random else Bundle()
         import optax
 

@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxsim._results.status import Fault
-from jaxsim._tracing.staging import Staged
+from jaxsim._runtime.mapping import map_points
+from jaxsim._spaces.layout import flatten
+from jaxsim._spaces.points import stretched
+from jaxsim._tracing.staging import Staged, width_of
 from jaxsim.exact._rejection._accept import NAN_TARGET
-from jaxsim.exact._rejection._chart import flatten
-from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose
+from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose_like
 from jaxsim.tuning._support import ends_move
 
 BAD_WEIGHT = Fault(
@@ -60,7 +62,7 @@ class WeightObjective(Objective):
         log_target = self.log_target(x).astype(self.dtype)
         if self.f is None:
             return log_target, log_target
-        values = flatten(jax.tree.map(lambda leaf: leaf[None], self.f(x)), self.dtype)
+        values = flatten(self.f(x), self.dtype, 0)
         log_size = jax.nn.logsumexp(2 * jnp.log(abs(values))) / 2
         return log_target, jnp.where(log_target == -jnp.inf, log_target, log_target + log_size)
 
@@ -76,8 +78,10 @@ class WeightObjective(Objective):
         draws = proposal.sample(key, self.n)
         # While nothing has weight, every second evaluation tries draws spread ever more widely.
         is_searching = evidence.misses % 2 == 1
-        points = choose(is_searching, _stretched(draws, 2 << (evidence.misses // 2 % 16)), draws)
-        log_target, log_mass = jax.vmap(self._logs)(points)
+        points = choose_like(
+            is_searching, stretched(draws, 2 << (evidence.misses // 2 % 16)), draws
+        )
+        log_target, log_mass = map_points(self._logs, points, 1, width_of(self))
         log_proposal = jax.vmap(self.log_proposal, (None, 0))(params, points).astype(self.dtype)
 
         is_drawn = jnp.isfinite(log_proposal)
@@ -101,7 +105,7 @@ class WeightObjective(Objective):
         shares = jnp.where(is_hit, jnp.exp(exponent * log_shares), 0)
         loss, stand_in = self._loss(log_weights), is_drawn.argmax()
         seen = Weighted(
-            jax.vmap(choose, (0, 0, None))(
+            jax.vmap(choose_like, (0, 0, None))(
                 is_drawn, points, jax.tree.map(lambda x: x[stand_in], points)
             ),
             jnp.where(is_drawn, log_proposal, log_proposal[stand_in]),
@@ -123,7 +127,7 @@ class WeightObjective(Objective):
     def learn(
         self, evidence: Weighted, evaluated: Evaluation, is_kept: Array, is_first: Array
     ) -> Weighted:
-        return choose(is_kept, evaluated.evidence, evidence)
+        return choose_like(is_kept, evaluated.evidence, evidence)
 
     def model(self, params: Any, evidence: Weighted) -> Array:
         shares = evidence.shares
@@ -136,12 +140,6 @@ class WeightObjective(Objective):
         # The mean score is zero, but in a sample it cancels noise: all of it, at a perfect fit.
         baseline = jax.nn.logsumexp(rise) - math.log(self.n)
         return evidence.loss + change + jnp.where(evidence.has_baseline, baseline, 0)
-
-
-def _stretched(draws: Any, factor: Array) -> Any:
-    return jax.tree.map(
-        lambda x: x if x.dtype == bool else x[0] + factor.astype(x.dtype) * (x - x[0]), draws
-    )
 
 
 def _tempering(log_shares: Array) -> Array:

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._spaces.constraints import as_support
+from jaxsim._spaces.support import as_support
 from tests.checks import assert_law
 from tests.mcmc.test_kernels import CHAINS, step_from
 from tests.mcmc.test_nuts import assert_moments

@@ -3,7 +3,9 @@ import jax.numpy as jnp
 import pytest
 
 import jaxsim as js
-from jaxsim._results.status import Fault, Result, Status
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import Result
+from jaxsim._results.status import Fault, Status
 
 NEGATIVE = Fault("negative", "{x} is negative", ValueError)
 LARGE = Fault("large", "{x} is large")
@@ -12,8 +14,8 @@ LARGE = Fault("large", "{x} is large")
 class Checked(Result):
     status: Status
 
-    def _doubts(self):
-        return ["odd"] if (self.status.figures["x"] % 2).any() else []
+    def _find_caveats(self):
+        return [Caveat.of("odd", self.status.figures["x"] % 2 == 1)]
 
 
 def run(x):

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim._runtime.loop import collect, map_in_blocks
+from jaxsim._runtime.loop import collect
+from jaxsim._runtime.mapping import map_in_blocks
 from tests.checks import assert_independent, assert_law
 
 

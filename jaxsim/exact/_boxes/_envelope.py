@@ -14,7 +14,7 @@ from jax import Array
 from jaxsim._bounds.interpreter import Interpreter, bound
 from jaxsim._bounds.taylor import Derivatives, derivatives
 from jaxsim._runtime.host import namespace, on_host, stored
-from jaxsim._runtime.loop import map_in_blocks
+from jaxsim._runtime.mapping import map_in_blocks
 from jaxsim._tracing.precision import spacing_at
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._boxes._support import inner_box

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +9,7 @@ from jax import Array
 from jaxsim._runtime.host import frozen, namespace, while_loop
 from jaxsim._runtime.vectors import count_below, moving, running_sum, take
 from jaxsim._tracing.evaluation import at_points
-from jaxsim._tracing.staging import Staged, combine
+from jaxsim._tracing.staging import Staged
 from jaxsim.exact._boxes._envelope import Planes
 
 _POINTS = 2**16  # in a round
@@ -52,15 +51,15 @@ class _Sums(NamedTuple):
         return namespace(excess).maximum(excess, 0) ** 0.5
 
 
-def nodes(planes: Planes, shares: Array, number: Any) -> tuple[Array, Array]:
+def nodes(planes: Planes, shares: Array, number: Any, count: int = _POINTS) -> tuple[Array, Array]:
     """The points of one round, and the log of the envelope at each."""
     xp, dtype, size = namespace(shares), shares.dtype, planes.low.shape[1]
-    index, number = xp.arange(_POINTS, dtype=np.uint32), xp.asarray(number, np.uint32)
-    words = (index + number * np.uint32(_POINTS) + np.uint32(1))[:, None] * _STEPS[:size]
+    index, number = xp.arange(count, dtype=np.uint32), xp.asarray(number, np.uint32)
+    words = (index + number * np.uint32(count) + np.uint32(1))[:, None] * _STEPS[:size]
     u = ((words >> 9).astype(dtype) + 0.5) * 2.0**-23
     shift = ((number * _STEPS[-1] + np.uint32(2**31)) >> 9).astype(dtype) * 2.0**-23
     ends = running_sum(shares)
-    places = count_below(ends, (index.astype(dtype) + shift) * (ends[-1] / _POINTS))
+    places = count_below(ends, (index.astype(dtype) + shift) * (ends[-1] / count))
     places = xp.where(take(shares, places) > 0, places, shares.argmax())  # rounding may skip one
     return Planes(*(take(x, places) for x in planes)).draw(u)
 
@@ -110,7 +109,6 @@ def _motion(target: Staged, planes: Planes, shares: Array, origin: Array) -> tup
     heights = at_points((frozen(target),), x)[0]
     has_density = heights > -jnp.inf
     x = jnp.where(has_density[:, None], x, x[heights.argmax()])
-    lean = combine(jax.checkpoint(lambda target, x: target(x)), (target,), x[0])
-    log_weights = at_points((target, lean), x)[1].astype(x.dtype) - log_envelope
+    log_weights = at_points((target,), x)[0].astype(x.dtype) - log_envelope
     weights = jnp.exp(jnp.where(has_density, log_weights, -jnp.inf))
     return weights.mean(), *_moments(weights / weights.sum(), x - origin)

@@ -1,6 +1,5 @@
 """``from_density`` in a box: the law, its set-up, and its draws."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -12,8 +11,9 @@ from jax import Array
 
 from jaxsim._bounds.evaluation import steps_without_bounds
 from jaxsim._bounds.taylor import by_the_book
-from jaxsim._results.status import Result, SamplingError, Status
-from jaxsim._runtime.arguments import Shape, as_count, is_traced
+from jaxsim._results.result import Result, brief, with_fields
+from jaxsim._results.status import SamplingError, Status
+from jaxsim._runtime.arguments import Shape, as_count
 from jaxsim._runtime.bits import fold_in, lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
@@ -21,22 +21,30 @@ from jaxsim._runtime.host import frozen, host_or_jit, is_on_host, namespace
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import count_below, take
 from jaxsim._spaces.constraints import Range
+from jaxsim._spaces.layout import Layout, flatten
+from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
 from jaxsim._tracing.staging import Staged, combine
 from jaxsim.distributions._base import refuse_batch
 from jaxsim.distributions._checksum import Checksummed, checksum_of, trusted, unless_changed
-from jaxsim.distributions._targets import Pointwise, as_log_density
+from jaxsim.distributions._pointwise import Pointwise
 from jaxsim.exact._boxes._envelope import Planes
 from jaxsim.exact._boxes._faults import status_of_boxes
 from jaxsim.exact._boxes._integral import integrate, nodes
 from jaxsim.exact._boxes._search import default_capacity, search
-from jaxsim.exact._boxes._support import OTHER_METHODS, Layout, as_box, inner_box
-from jaxsim.exact._rejection._accept import block_size, gather, refuse_gradient
-from jaxsim.targets._checks import check_is_log, check_underflow
+from jaxsim.exact._boxes._support import OTHER_METHODS, as_box, inner_box
+from jaxsim.exact._rejection._accept import block_size, gather
+from jaxsim.targets._target import Target, as_target
 
 
 class BoxLaw(Pointwise, Result, Checksummed):
-    """The distribution that ``from_density`` returns for a box."""
+    """The distribution that ``from_density`` returns in a box.
+
+    It also has ``status``, ``ok``, ``check()``, ``n_boxes`` and the ``acceptance_rate`` of a draw.
+
+    >>> isinstance(js.from_density(lambda x: -x @ x, [(-5, 5), (0, 5)]), js.BoxLaw)
+    True
+    """
 
     status: Status
     acceptance_rate: Array
@@ -52,6 +60,7 @@ class BoxLaw(Pointwise, Result, Checksummed):
     _log_bounds: Array
     _moments: Array
     _layout: Layout = eqx.field(static=True)
+    _names: tuple[Any, ...] = eqx.field(static=True)  # of a dict, in the order written
     _checksum: Any = eqx.field(default=None, kw_only=True)
 
     @property
@@ -74,32 +83,35 @@ class BoxLaw(Pointwise, Result, Checksummed):
     @unless_changed
     def mean(self) -> Any:
         """The mean, within about 0.01 standard deviations."""
-        return self._layout.point(nan_unless(self._moments[..., 0, :], self.ok[..., None]))
+        return self._unflatten(nan_unless(self._moments[..., 0, :], self.ok[..., None]))
 
     @property
     @unless_changed
     def variance(self) -> Any:
         """The variance of each coordinate, within about 1 % unless a faint, far mode makes it."""
-        return self._layout.point(nan_unless(self._moments[..., 1, :], self.ok[..., None]))
+        return self._unflatten(nan_unless(self._moments[..., 1, :], self.ok[..., None]))
 
     @property
     def support(self) -> Any:
         """The box, in the form in which it was given."""
         low, high = self._support()
-        return (
-            {name: (low[name], high[name]) for name in low} if self._layout.names else (low, high)
-        )
+        return self._in_order(jax.tree.map(lambda *ends: ends, low, high))
 
     @property
     def boxes(self) -> tuple[Any, Any]:
         """The lower and upper corners of the parts that the box was cut into. Not under ``jit``."""
-        low, high = (self._layout.point(x[: int(self.n_boxes)]) for x in self._planes[:2])
+        low, high = (self._unflatten(x[: int(self.n_boxes)]) for x in self._planes[:2])
         return low, high
 
     def sample(self, key: Array, shape: int | Shape = ()) -> Any:
         """Exact, independent draws, with ``shape`` in front."""
-        draws = super().sample(key, shape)
-        return {name: draws[name] for name in self._layout.names} if self._layout.names else draws
+        return self._in_order(super().sample(key, shape))
+
+    def _in_order(self, point: Any) -> Any:
+        return {name: point[name] for name in self._names} if self._names else point
+
+    def _unflatten(self, vectors: Any) -> Any:
+        return self._in_order(self._layout.unflatten(vectors))
 
     @property
     def batch_shape(self) -> Shape:
@@ -107,7 +119,7 @@ class BoxLaw(Pointwise, Result, Checksummed):
 
     @property
     def _point(self) -> Any:
-        return self._layout.example(self._low.dtype)
+        return self._layout.point
 
     @property
     def _log_mass(self) -> Array:
@@ -117,7 +129,7 @@ class BoxLaw(Pointwise, Result, Checksummed):
         return self._target, self._low, self._high, self._offset, self.acceptance_rate
 
     def _support(self) -> tuple[Any, Any]:
-        return self._layout.point(self._low), self._layout.point(self._high)
+        return self._unflatten(self._low), self._unflatten(self._high)
 
     def _constraint(self) -> Any:
         return jax.tree.map(Range, *self._support())
@@ -126,7 +138,7 @@ class BoxLaw(Pointwise, Result, Checksummed):
         return self.ok
 
     def _log_prob_point(self, x: Any) -> Array:
-        x = self._layout.vector(x).astype(self._low.dtype)
+        x = flatten(x, self._low.dtype, 0)
         # On a side itself, such as a scale of 0, the target need not have a value.
         low, high = inner_box(*frozen((self._low, self._high)))
         is_inside = (self._low <= x) & (x <= self._high)
@@ -148,14 +160,14 @@ class BoxLaw(Pointwise, Result, Checksummed):
             u = unfused(lambda: uniform(fold_in(own, 1), (size + 1, block), dtype))
             chosen = Planes(*(take(x, places) for x in planes))
             x, log_envelope = unfused(lambda: chosen.draw(u[1:].T))
-            excess = jax.vmap(target)(x) - log_envelope
+            excess = target.map(x) - log_envelope
             is_kept = jnp.log(u[0] / take(chances, places)) < excess
             return x, is_kept & (tickets < ends[-1]), is_violated | ~(excess <= 0).all()
 
         options: Any = {"n": n, "block": block, "width": target.width, "dtype": dtype}
         spent, status = gather(propose, ~self.ok, lambda x: x, max_proposals=None, **options)
         draws = nan_unless(spent.run.samples, status.ok & ~spent.run.carry)
-        return self._layout.point(draws.reshape(*shape, size))
+        return self._unflatten(draws.reshape(*shape, size))
 
     def _check_draws(self, draws: Any) -> None:
         leaf = jax.tree.leaves(draws)[0]
@@ -165,14 +177,14 @@ class BoxLaw(Pointwise, Result, Checksummed):
                 "no density, and if the target has large terms that cancel, turn on x64"
             )
 
-    def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.n_boxes, Array | np.ndarray) or self.n_boxes.ndim:
-            return f"BoxLaw(status={self.status})"
-        return (
-            f"BoxLaw(status={self.status}, log_normalizer={self.log_normalizer:.7g}, "
-            f"acceptance_rate={self.acceptance_rate:.2g}, n_boxes={self.n_boxes})"
-        )
+    def _shown(self) -> dict[str, Any]:
+        figures = {"acceptance_rate": brief(self.acceptance_rate, 2), "n_boxes": self.n_boxes}
+        return {"log_normalizer": brief(self.log_normalizer, 7), **figures}
 
+    __repr__ = Result.__repr__
+
+
+_TYPICAL = 4096
 
 _NO_PATH = (
     "draws from a box are made by rejection, and cannot be differentiated; differentiate log_prob, "
@@ -186,11 +198,12 @@ _MOVING_EDGE = (
 
 def from_density_in_box(target: Any, support: Any, max_boxes: int | None) -> BoxLaw:
     layout, low, high = as_box(support)
-    log_density = as_log_density(target, layout.example(low.dtype))
+    problem = as_target(target, layout.point)
+    log_density, names = problem.log_density, tuple(support) if isinstance(support, dict) else ()
     vector = jax.ShapeDtypeStruct(low.shape, low.dtype)
-    if layout.names is not None:
-        log_density = combine(lambda f, x: f(layout.point(x)), (log_density,), vector)
-    check_is_log(target, log_density, vector, (low, high))
+    if names:
+        log_density = combine(lambda f, x: f(layout.unflatten(x)), (log_density,), vector)
+    problem = Target(problem.name, target, log_density, Layout.of(vector)).between(low, high)
     if unknown := steps_without_bounds(log_density.program):
         raise ValueError(
             f"the target has a step that cannot be bounded ({unknown}), so no envelope could be "
@@ -200,24 +213,23 @@ def from_density_in_box(target: Any, support: Any, max_boxes: int | None) -> Box
         max_boxes = default_capacity(log_density)
     capacity = as_count("max_boxes", max_boxes, minimum=1, maximum=2**22)
     log_density = refusing(ANY_MOVING_JUMP, _MOVING_EDGE, log_density, vector)
-    low, high = (
-        refuse_gradient((low, high), _MOVING_EDGE) if is_traced((low, high)) else (low, high)
-    )
-    law = _set_up(log_density, low, high, capacity=capacity, layout=layout)
-    return trusted(dataclasses.replace(law, _checksum=checksum_of(law))).check()
+    low, high = refuse_gradient((low, high), _MOVING_EDGE)
+    law, typical = _set_up(log_density, low, high, capacity=capacity, layout=layout, names=names)
+    return trusted(problem.seen_at(typical).report(with_fields(law, _checksum=checksum_of(law))))
 
 
-@host_or_jit("capacity", "layout")
-def _set_up(target: Staged, low: Array, high: Array, capacity: int, layout: Layout) -> BoxLaw:
+@host_or_jit("capacity", "layout", "names")
+def _set_up(
+    target: Staged, low: Array, high: Array, capacity: int, layout: Layout, names: Any
+) -> tuple[BoxLaw, Array]:
+    """The law, and points that are spread as its envelope is."""
     xp = namespace(low)
     boxes, used = search(by_the_book(frozen(target), low), low, high, capacity)
     offset = boxes.log_upper.max()
     shares = xp.exp(boxes.log_upper - offset)
     integral = integrate(target, boxes.planes, shares)
     status, log_bounds = status_of_boxes(boxes, used, frozen(integral), low, high)
-    if xp is np and status.ok:
-        check_underflow(target, nodes(boxes.planes, shares, 0)[0], 1)
-    return BoxLaw(
+    law = BoxLaw(
         status=status,
         acceptance_rate=integral.acceptance,
         n_boxes=used,
@@ -231,7 +243,9 @@ def _set_up(target: Staged, low: Array, high: Array, capacity: int, layout: Layo
         _log_bounds=log_bounds,
         _moments=xp.stack([integral.mean, integral.variance]),
         _layout=layout,
+        _names=names,
     )
+    return law, nan_unless(nodes(boxes.planes, shares, 0, _TYPICAL)[0], status.ok)
 
 
 def _tickets(shares: Array) -> tuple[Array, Array]:

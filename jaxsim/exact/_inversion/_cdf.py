@@ -1,6 +1,5 @@
 """``from_cdf``: the law with a given distribution function."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,22 +10,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.floats import nudge, safe_log
+from jaxsim._numerics.roots import least_root, slope
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import default_float
+from jaxsim._spaces.support import as_range, as_support
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.evaluation import evaluate
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._inversion._grid import from_grid
 from jaxsim.exact._inversion._law import Inverted
-from jaxsim.exact._inversion._monotone import (
-    as_scalar_function,
-    least_root,
-    quantile_moments,
-    slope,
-)
+from jaxsim.exact._inversion._monotone import as_scalar_function, quantile_moments
 from jaxsim.exact._search._line import Line
 from jaxsim.exact._search._mass import EMPTY_SUPPORT
-from jaxsim.exact._search._support import as_support
 
 NAN_CDF = Fault(
     "nan_cdf", "the cdf is NaN inside the support, at x = {x:.6g}; narrow the support or mend it"
@@ -99,7 +94,7 @@ def _moments(law: CdfLaw) -> tuple[Array, Array]:
 @entry_point
 def from_cdf(
     cdf: Callable[[Array], ArrayLike] | ArrayLike,
-    support: Any = (-math.inf, math.inf),
+    support: Any = None,
     *,
     sf: Callable[[Array], ArrayLike] | None = None,
 ) -> Inverted:
@@ -133,7 +128,7 @@ def from_cdf(
     dtype = default_float()
     below = as_scalar_function("cdf", cdf, dtype)
     above = None if sf is None else as_scalar_function("sf", sf, dtype)
-    return _from_cdf(below, above, *as_support(support, dtype))._finished()
+    return _from_cdf(below, above, *as_range(as_support(support), dtype))._finished()
 
 
 @jax.jit

@@ -10,21 +10,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsim._numerics.power_tail import power_tail
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import POSITIVE, REAL, as_count, as_parameter
 from jaxsim._runtime.host import frozen, host_or_jit, namespace
+from jaxsim._spaces.support import as_range, as_support
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import Target
 from jaxsim.exact._boxes._law import from_density_in_box
 from jaxsim.exact._boxes._support import is_box
 from jaxsim.exact._inversion._law import Searched, Tabulated
 from jaxsim.exact._inversion._tabulate import tabulate
 from jaxsim.exact._search._line import Line
 from jaxsim.exact._search._mass import default_tolerance, mass_demand, measure_mass
+from jaxsim.exact._search._problem import as_target_on_line, within_own_range
 from jaxsim.exact._search._refine import default_capacity, search
-from jaxsim.exact._search._support import as_density_on_line
+from jaxsim.targets._target import TargetLike, certificate_caveats
 
 BAD_SETTING = Fault("bad_argument", "tol must be positive, and hints must be finite", ValueError)
 MISSED_MASS = Fault(
@@ -44,7 +46,14 @@ MISSED_TOLERANCE = Fault(
 
 
 class DensityLaw(Searched, Tabulated):
-    """The distribution that ``from_density`` returns."""
+    """The distribution that ``from_density`` returns on the line.
+
+    It also has ``log_normalizer``, ``u_error`` (measured), ``status``, ``ok``, ``check()`` and
+    ``certified``, which says that no mass can have been missed.
+
+    >>> isinstance(js.from_density(lambda x: -x * x), js.DensityLaw)
+    True
+    """
 
     _tail_indices: Array  # inf unless the density ends as a power of x
 
@@ -60,22 +69,15 @@ def _moments(law: DensityLaw) -> tuple[Array, Array]:
     reach = jnp.where(is_power, lax.stop_gradient(table.extent) - median, 0)
     inner, outer = law._log_prob(median + reach * np.array([[0.5], [1]], reach.dtype))
     index = jnp.where(is_power, (inner - outer) / math.log(2) - 1, 3)
-    log_reach = jnp.log(jnp.where(is_power, abs(reach), 1))
-
-    def beyond(order: int) -> Array:
-        diverges = jnp.minimum(index, law._tail_indices) < order + 1e-3
-        log_size = jnp.where(is_power & ~diverges, outer + (order + 1) * log_reach, -jnp.inf)
-        return jnp.where(
-            diverges, jnp.inf, jnp.exp(log_size) / jnp.where(diverges, 1, index - order)
-        )
-
-    return table.moments(beyond(1), beyond(2))
+    tail = jnp.where(is_power, outer, -jnp.inf), jnp.where(is_power, abs(reach), 1), index + 1
+    least = jnp.minimum(index, law._tail_indices)
+    return table.moments(*(power_tail(order, *tail, least < order + 1e-3) for order in (1, 2)))
 
 
 @entry_point
 def from_density(
-    target: Target,
-    support: Any = (-math.inf, math.inf),
+    target: TargetLike,
+    support: Any = None,
     *,
     hints: ArrayLike | tuple[ArrayLike, ...] | list[ArrayLike] = (),
     tol: ArrayLike | None = None,
@@ -131,8 +133,9 @@ def from_density(
 
     Args:
         target: A function from one point to its log density, or a ``Distribution``.
-        support: On the line ``(low, high)``, where either may be infinite, and a ``Distribution``'s
-            own also applies. For a box, two vectors ``(lows, highs)`` or a dict of such pairs.
+        support: On the line ``(low, high)``, where either may be None or infinite; that of a
+            ``Distribution`` or a prior also applies. For a box, a list with such a pair for each
+            coordinate, two vectors ``(lows, highs)``, or a dict of those.
         hints: Places of narrow peaks. Only a target that cannot be ``certified`` needs them.
         tol: The greatest ``|cdf(quantile(u)) - u|`` to accept. The default is 2e-6 in float32 and
             1e-10 in float64, widened to what rounding in x and in the log density allows.
@@ -142,9 +145,7 @@ def from_density(
             for a target with much data; at most 2^22.
 
     Returns:
-        A ``Distribution`` that also has ``log_normalizer``, ``u_error`` (measured), ``status``,
-        ``ok``, ``check()`` and ``certified``, which says that no mass can have been missed.
-        In a box, ``log_normalizer_bounds`` and ``acceptance_rate`` take the place of ``u_error``.
+        A ``js.DensityLaw`` on the line, and a ``js.BoxLaw`` in a box.
 
     >>> law = js.from_density(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf))  # Gamma(3)
     >>> print(f"{law.mean:.4f} {law.quantile(0.5):.4f} {jnp.exp(law.log_normalizer):.4f}")
@@ -155,14 +156,15 @@ def from_density(
     >>> print(f"{jnp.exp(law.log_normalizer):.2f}", law.sample(key, 1000).shape)
     3.14 (1000, 2)
     """
+    support = as_support(support, prefers_corners=True)
     if is_box(support):
         if jax.tree.leaves(hints) or tol is not None or max_intervals is not None:
             raise TypeError("hints, tol and max_intervals are for the line; a box has max_boxes")
         return from_density_in_box(target, support, max_boxes)
     if max_boxes is not None:
         raise TypeError("max_boxes is for a box; the line has max_intervals")
-    log_density, low, high = as_density_on_line(target, support)
-    dtype = low.dtype
+    problem, low, high = as_target_on_line(target, support)
+    log_density, dtype = problem.log_density, low.dtype
     hints = as_parameter("hints", hints, REAL, dtype).ravel()
     if tol is not None:
         tol = as_parameter("tol", tol, POSITIVE, dtype)
@@ -171,8 +173,15 @@ def from_density(
     if max_intervals is None:
         max_intervals = default_capacity(log_density, dtype, hints.size)
     capacity = as_count("max_intervals", max_intervals, minimum=2 * hints.size + 256, maximum=2**20)
-    ends = target._support() if isinstance(target, Distribution) else None
-    return _from_density(log_density, low, high, hints, tol, ends, capacity=capacity)._finished()
+    ends = (
+        within_own_range(problem, *as_range(None, dtype))
+        if isinstance(target, Distribution)
+        else None
+    )
+    law = _from_density(log_density, low, high, hints, tol, ends, capacity=capacity)
+    return law._finished(
+        problem.carrying(*([] if hints.size else certificate_caveats(log_density, law)))
+    )
 
 
 @host_or_jit("capacity")

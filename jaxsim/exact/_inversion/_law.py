@@ -12,10 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.floats import keep_between, safe_log
-from jaxsim._results.status import Result, Status
-from jaxsim._runtime.arguments import Shape, is_traced
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import Result, brief, with_fields
+from jaxsim._results.status import Status
+from jaxsim._runtime.arguments import Shape
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.host import primal, readable
 from jaxsim._runtime.uniforms import two_sided_uniform
 from jaxsim._tracing.evaluation import evaluate
 from jaxsim._tracing.staging import Staged
@@ -23,7 +26,10 @@ from jaxsim.distributions._base import Distribution, refuse_batch
 from jaxsim.distributions._checksum import Checksummed, checksum_of, trusted, unless_changed
 from jaxsim.distributions._scalar import ScalarDistribution
 from jaxsim.exact._inversion._table import Table
+from jaxsim.exact._search._problem import report_on_line
+from jaxsim.targets._target import Target
 
+_UNCHECKED = ("_caveats", "_checksum", "_target", "status")
 _DOUBTFUL_U_ERROR = 0.05  # it could move the end of a 90 % interval to the edge of the law
 
 
@@ -42,11 +48,16 @@ class Inverted(ScalarDistribution, Result, Checksummed):
     def _checked_leaves(self) -> Any:
         """All but the target, which draws do without."""
         names = (field.name for field in dataclasses.fields(self))
-        return {x: getattr(self, x) for x in names if x not in ("_checksum", "_target", "status")}
+        return {x: getattr(self, x) for x in names if x not in _UNCHECKED}
 
-    def _finished(self) -> Self:
+    def _finished(self, target: Target | None = None) -> Self:
         """The law as a public function returns it."""
-        return trusted(dataclasses.replace(self, _checksum=checksum_of(self))).check()
+        law = trusted(with_fields(self, _checksum=checksum_of(self)))
+        if target is None:
+            return law.check()
+        return trusted(
+            report_on_line(target, law, lambda: primal(law).sample(jax.random.key(0), 4096))
+        )
 
     @property
     def log_normalizer(self) -> Array:
@@ -82,26 +93,18 @@ class Inverted(ScalarDistribution, Result, Checksummed):
     def _invert_log_tail(self, log_p: Array, upper: Array) -> Array:
         return self._invert_tail(jnp.maximum(jnp.exp(log_p), jnp.finfo(self._dtype).tiny), upper)
 
-    def _doubts(self) -> list[str]:
-        worst = np.max(np.asarray(self.u_error), initial=0)
-        if worst < _DOUBTFUL_U_ERROR:
-            return []
-        return [
-            f"{self._dtype} resolves this law only to a u-error of {worst:.2g}; turn on x64, or "
+    def _find_caveats(self) -> list[Caveat]:
+        message = (
+            f"{self._dtype} resolves this law only to a u-error of {{error:.2g}}; turn on x64, or "
             "shift, scale or take the log of the variable"
-        ]
-
-    def __repr__(self) -> str:
-        name = type(self).__name__
-        if not isinstance(self.u_error, Array | np.ndarray) or is_traced(self):
-            return f"{name}(status={self.status})"
-        log_normalizer, u_error = (
-            np.array2string(
-                np.asarray(x), formatter={"all": f"{{:.{digits}g}}".format}, threshold=6
-            )
-            for x, digits in ((self.log_normalizer, 7), (self.u_error, 2))
         )
-        return f"{name}(status={self.status}, log_normalizer={log_normalizer}, u_error={u_error})"
+        error = readable(self.u_error)
+        return [Caveat.of(message, error >= _DOUBTFUL_U_ERROR, error=error)]
+
+    def _shown(self) -> dict[str, Any]:
+        return {"log_normalizer": brief(self.log_normalizer, 7), "u_error": brief(self.u_error, 2)}
+
+    __repr__ = Result.__repr__
 
 
 class Searched(Inverted):
@@ -117,7 +120,7 @@ class Searched(Inverted):
     def sample(self, key: Array, shape: int | Shape = ()) -> Any:
         """Independent draws, of this shape."""
         # Draws come from a table, so without the target all formulas share their compiled code.
-        bare = dataclasses.replace(self, _target=None, _checksum=None)  # type: ignore[arg-type]
+        bare = with_fields(self, _target=None, _checksum=None, _caveats=())
         return Distribution.sample(bare, key, shape)
 
     def _log_prob(self, x: Array) -> Array:

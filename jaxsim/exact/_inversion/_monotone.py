@@ -1,16 +1,13 @@
-"""Inverting a user's monotone function, and the moments of a law known by its quantiles."""
+"""A user's monotone function, and the moments of a law known by its quantiles."""
 
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._numerics.floats import ordinal
-from jaxsim._runtime.settings import under_our_settings
 from jaxsim._tracing.staging import Staged, stage
 
 
@@ -32,52 +29,6 @@ def as_scalar_function(name: str, function: Any, dtype: np.dtype) -> Staged:
         return jnp.asarray(value, dtype).reshape(())
 
     return stage(name, scalar, jax.ShapeDtypeStruct((), dtype))
-
-
-def slope(function: Callable[[Array], Array], x: Array) -> Array:
-    """The derivative of an elementwise function."""
-    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
-
-
-Residual = Callable[[Any, Array], Array]
-
-
-def least_root(residual: Residual, arguments: Any, low: Array, high: Array) -> Array:
-    """The least float in (low, high] with ``residual(arguments, x) >= 0``, or else ``high``.
-
-    The residual works elementwise on arrays shaped like ``low``. Halving the set of floats is
-    slower than Newton's method, but exact at jumps and level stretches, and monotone under noise.
-    """
-    return _least_root(arguments, *lax.stop_gradient((low, high)), residual=residual)
-
-
-@eqx.filter_custom_jvp
-def _least_root(arguments: Any, low: Array, high: Array, *, residual: Residual) -> Array:
-    def rank(x: Array) -> Array:
-        return jnp.where(x < 0, -ordinal(abs(x)), ordinal(abs(x)))
-
-    def value(rank: Array) -> Array:
-        size = lax.bitcast_convert_type(abs(rank), low.dtype)
-        return jnp.where(size < jnp.finfo(low.dtype).tiny, 0, jnp.where(rank < 0, -size, size))
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        below, above = bracket
-        middle = (below >> 1) + (above >> 1) + ((below | above) & 1)
-        reaches = residual(arguments, value(middle)) >= 0
-        return jnp.where(reaches, below, middle), jnp.where(reaches, middle, above)
-
-    return value(lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (rank(low), rank(high)))[1])
-
-
-@_least_root.def_jvp
-@under_our_settings
-def _least_root_jvp(
-    primals: tuple[Any, ...], tangents: tuple[Any, ...], *, residual: Residual
-) -> tuple[Array, Array]:
-    arguments, x = primals[0], _least_root(*primals, residual=residual)
-    _, change = eqx.filter_jvp(lambda arguments: residual(arguments, x), (arguments,), tangents[:1])
-    rise = slope(lambda x: residual(arguments, x), x)
-    return x, jnp.zeros_like(x) if change is None else -change / rise
 
 
 def quantile_moments(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsim._runtime.vectors import nearest_marked, running_sum, shifted, take
-from jaxsim._tracing.evaluation import map_in_batches
+from jaxsim._tracing.evaluation import map_numbers
 from jaxsim._tracing.moving_switches import displacement
 from jaxsim._tracing.staging import Staged
 from jaxsim._tracing.switches import choices_and_levels
@@ -63,11 +63,11 @@ def _at_switches(target: Staged, cells: Cells, box: Array) -> tuple[Array, Array
         flips = choices_and_levels(frozen, start)[0] != choices_and_levels(frozen, end)[0]
         return flips.any(), flips.argmax()
 
-    flips, which = map_in_batches(first_flip, target, start, end)
+    flips, which = map_numbers(first_flip, target, start, end)
     flips &= is_relevant
     # Elsewhere the derivative may be NaN, so a point of the heaviest cell stands in.
     x = jnp.where(flips, start / 2 + end / 2, nodes[2, (box * found.mass).argmax()])
-    level = map_in_batches(lambda x, i: choices_and_levels(target, x)[1][i], target, x, which)
+    level = map_numbers(lambda x, i: choices_and_levels(target, x)[1][i], target, x, which)
     inside, across = displacement(level, frozen, x, which)
     options = [(flips[1], across, (0, 1)), (flips[0], inside, (0, 1)), (flips[0], inside, (1, 0))]
     is_anchor = [jnp.pad(flip, padding) for flip, _, padding in options]

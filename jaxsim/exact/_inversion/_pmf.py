@@ -11,33 +11,32 @@ from jax import Array, lax
 
 from jaxsim._bounds.evaluation import bounds, is_opaque
 from jaxsim._numerics.floats import safe_log
+from jaxsim._numerics.power_tail import power_tail
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
-    BOUND,
     Shape,
     as_count,
-    as_parameter,
     default_float,
     default_int,
     is_traced,
-    require,
 )
 from jaxsim._runtime.host import frozen, host_or_jit, namespace
 from jaxsim._runtime.uniforms import two_sided_uniform
 from jaxsim._runtime.vectors import count_below, greatest, shifted, tail_sums, take, total
+from jaxsim._spaces.support import as_range, as_support
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.evaluation import evaluate
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._discrete import DiscreteDistribution
-from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.exact._inversion._law import Searched
 from jaxsim.exact._search._cells import NEGLIGIBLE, defined
 from jaxsim.exact._search._line import Line
 from jaxsim.exact._search._mass import OUT_OF_RANGE, default_tolerance, mass_demand, measure_mass
+from jaxsim.exact._search._problem import own_law, within_own_range
 from jaxsim.exact._search._refine import default_capacity, search
-from jaxsim.exact._search._support import as_support
 from jaxsim.random._alias import alias_draws, alias_table
+from jaxsim.targets._target import Target, TargetLike, as_target, certificate_caveats
 
 _DEFAULT_STATES = 2**16  # 256 kB of masses
 _MAX_STATES = 2**25  # float32 holds the integers to 2^24 on either side
@@ -126,12 +125,9 @@ def _moments(first: Array, mass: Array, support: Array) -> tuple[Array, Array]:
     decay = (jnp.log(inner) - jnp.log(outer)) / jnp.log(2.0)
 
     def beyond(order: int) -> Array:
-        diverges = jnp.isinf(room) & (decay <= order + 1.01)
-        power = order + 1 - decay
-        power = jnp.where(diverges | (power == 0), -1e-6, power)
-        span = jnp.minimum(jnp.log(jnp.where(runs_on, room / reach, 1)), 1e4)
-        size = outer * reach ** (order + 1) * (jnp.expm1(power * span) / power)
-        return jnp.where(runs_on, jnp.where(diverges, jnp.inf, size), 0)
+        diverges = runs_on & jnp.isinf(room) & (decay <= order + 1.01)
+        log_height = jnp.where(runs_on, jnp.log(outer), -jnp.inf)
+        return power_tail(order, log_height, reach, decay, diverges, jnp.where(runs_on, room, 1))
 
     shift = (mass * distance).sum() + jnp.diff(beyond(1))[0]
     centred = distance - jnp.where(jnp.isfinite(shift), shift, 0)
@@ -140,7 +136,7 @@ def _moments(first: Array, mass: Array, support: Array) -> tuple[Array, Array]:
 
 
 @entry_point
-def from_pmf(log_pmf: Target, support: Any = None, *, max_states: int | None = None) -> PmfLaw:
+def from_pmf(log_pmf: TargetLike, support: Any = None, *, max_states: int | None = None) -> PmfLaw:
     """The distribution on whole numbers with this unnormalised log mass.
 
     The masses are tabulated on consecutive states, placed where a search finds the mass. The run
@@ -153,7 +149,7 @@ def from_pmf(log_pmf: Target, support: Any = None, *, max_states: int | None = N
     Args:
         log_pmf: A function from one whole number to its log mass, or a discrete ``Distribution``.
             The number comes as a float, or as an integer if the function needs one, to index with.
-        support: ``(low, high)``, both included; either may be infinite.
+        support: ``(low, high)``, both included; either may be None or infinite.
             A ``Distribution`` has its own.
         max_states: The size of the table. By default it holds the whole of a concrete, finite
             support of up to 2^24 states, and otherwise 65,536.
@@ -166,13 +162,14 @@ def from_pmf(log_pmf: Target, support: Any = None, *, max_states: int | None = N
     >>> print(f"{law.mean:.4f} {law.cdf(2):.4f} {law.quantile(0.9)}")
     2.0000 0.7500 4.0
     """
-    is_law = isinstance(log_pmf, Distribution)
-    if is_law and not getattr(log_pmf, "_is_discrete", True):
+    if not getattr(own_law(log_pmf), "_is_discrete", True):
         raise TypeError(f"{type(log_pmf).__name__} is continuous; use from_density")
-    if support is None and not is_law:
-        raise TypeError("from_pmf needs a support, such as (0, jnp.inf) or (1, 6)")
     dtype = default_float()
-    low, high = _as_states((-math.inf, math.inf) if support is None else support, dtype, log_pmf)
+    ends = as_range(as_support(support, may_be_point=True), dtype)
+    target = _as_log_mass(log_pmf, dtype)
+    if support is None and not isinstance(log_pmf, Distribution) and target.support is None:
+        raise TypeError("from_pmf needs a support, such as (0, jnp.inf) or (1, 6)")
+    low, high = within_own_range(target, *ends)
     span = math.inf if is_traced((low, high)) else float(high) - float(low) + 1
     if max_states is None:
         # A power of two, so that most changes of the support compile nothing.
@@ -181,26 +178,16 @@ def from_pmf(log_pmf: Target, support: Any = None, *, max_states: int | None = N
         )
     n_states = as_count("max_states", max_states, minimum=1, maximum=_MAX_STATES)
     fits = span <= n_states and max(-low, high) <= 2 / np.finfo(dtype).eps
-    target = _as_log_mass(log_pmf, dtype)
-    return _from_pmf(target, low, high, n_states=n_states, fits=bool(fits))._finished()
+    law = _from_pmf(target.log_density, low, high, n_states=n_states, fits=bool(fits))
+    return law._finished(target.carrying(*certificate_caveats(target.log_density, law)))
 
 
-def _as_states(support: Any, dtype: np.dtype, target: Any) -> tuple[Any, Any]:
-    """Like ``as_support``, except that the two ends may be equal."""
-    if hasattr(support, "__len__") and len(support) == 2 and not isinstance(support, range):
-        ends = [as_parameter("support", end, BOUND, dtype) for end in support]
-        if not is_traced(ends) and ends[0].shape == ends[1].shape == () and ends[0] == ends[1]:
-            return ends[0], ends[1]
-    require(not isinstance(support, range), "support must be a pair (low, high), both included")
-    return as_support(support, dtype, within=target)
-
-
-def _as_log_mass(log_pmf: Any, dtype: np.dtype) -> Staged:
+def _as_log_mass(log_pmf: Any, dtype: np.dtype) -> Target:
     """Floats come first, since ``k * k`` or ``2 ** -k`` would go wrong silently in integers."""
     try:
-        return as_log_density(log_pmf, jax.ShapeDtypeStruct((), dtype), "log_pmf")
+        return as_target(log_pmf, jax.ShapeDtypeStruct((), dtype), "log_pmf")
     except (TypeError, IndexError):
-        return as_log_density(log_pmf, jax.ShapeDtypeStruct((), default_int()), "log_pmf")
+        return as_target(log_pmf, jax.ShapeDtypeStruct((), default_int()), "log_pmf")
 
 
 @host_or_jit("n_states", "fits")

@@ -9,18 +9,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.floats import nudge, safe_log
+from jaxsim._numerics.roots import least_root, slope
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import default_float
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.evaluation import evaluate
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._inversion._law import Inverted
-from jaxsim.exact._inversion._monotone import (
-    as_scalar_function,
-    least_root,
-    quantile_moments,
-    slope,
-)
+from jaxsim.exact._inversion._monotone import as_scalar_function, quantile_moments
 
 NOT_FINITE = Fault(
     "nan_quantile", "the quantile function is {x} at u = {u:.6g}, and must be finite inside (0, 1)"

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._results.estimate import Estimate
-from jaxsim._results.status import Fault, Result, Status
-from jaxsim._runtime.arguments import default_int, is_traced
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.estimate import Estimate, WithNormalizer
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import default_int
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace
 from jaxsim._runtime.loop import Collected, collect
 from jaxsim._tracing.entry import entry_points
-from jaxsim.targets._checks import saturation_doubts
+from jaxsim.targets._checks import saturation_caveat
 
 NAN_TARGET = Fault(
     "nan_target",
@@ -47,7 +48,7 @@ _MAX_BLOCKS = 2**31 - 1  # they are counted in int32
 
 
 @entry_points
-class RejectionSamples(Result):
+class RejectionSamples(WithNormalizer):
     """Exact, independent draws, and what it took to get them.
 
     ``log_normalizer`` estimates the log of the target's integral from the acceptance rate.
@@ -83,17 +84,16 @@ class RejectionSamples(Result):
     status: Status
     certified: Array = eqx.field(default=False, kw_only=True)
 
-    def _doubts(self) -> list[str]:
-        return saturation_doubts(self.samples, self.acceptance_rate.ndim + 1)
+    def _measure(self) -> list[Caveat]:
+        return [saturation_caveat(self.samples, self.acceptance_rate.ndim + 1)]
 
-    def __repr__(self) -> str:
-        if is_traced(self) or self.acceptance_rate.ndim:
-            return eqx.tree_pformat(self)
-        return (
-            f"RejectionSamples(n={len(jax.tree.leaves(self.samples)[0])}, "
-            f"acceptance_rate={self.acceptance_rate:.4g}, log_normalizer={self.log_normalizer}, "
-            f"status={self.status})"
-        )
+    def _shown(self) -> dict[str, Any]:
+        n = jax.tree.leaves(self.samples)[0].shape[self.acceptance_rate.ndim]
+        return {
+            "n": n,
+            "acceptance_rate": self.acceptance_rate,
+            "log_normalizer": self.log_normalizer,
+        }
 
 
 def rounding(*terms: Array) -> Array:
@@ -182,22 +182,7 @@ def finish(
     )
 
 
-_NO_GRADIENT = (
+NO_GRADIENT = (
     "rejection sampling cannot be differentiated: a gradient through its accept step would be "
     "biased; use js.from_density or js.importance, or jax.lax.stop_gradient on the parameters"
 )
-
-
-def refuse_gradient(inputs: Any, message: str = _NO_GRADIENT) -> Any:
-    """``inputs``, unless a derivative reaches them: accepted draws do not move smoothly."""
-    return _refusing(inputs, message)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _refusing(inputs: Any, message: str) -> Any:
-    return inputs
-
-
-@_refusing.defjvp
-def _refusing_jvp(message: str, *_: Any) -> Any:
-    raise TypeError(message)

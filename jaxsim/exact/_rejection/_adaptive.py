@@ -8,13 +8,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count
@@ -26,22 +25,23 @@ from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import greatest, running_max, take
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.evaluation import evaluate, value_and_slope
+from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.staging import Staged
-from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._accept import (
     NAN_TARGET,
+    NO_GRADIENT,
     RejectionSamples,
     block_size,
     finish,
-    refuse_gradient,
     rounding,
 )
 from jaxsim.exact._rejection._hull import Hull, Nodes
 from jaxsim.exact._rejection._line_loop import WorstProposal, accept_under, as_cap, gather_on_line
 from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
 from jaxsim.exact._search._mass import Mass
-from jaxsim.exact._search._support import as_density_on_line
+from jaxsim.exact._search._problem import as_target_on_line, report_on_line
 from jaxsim.random._alias import alias_table
+from jaxsim.targets._target import TargetLike, certificate_caveats
 
 NOT_LOG_CONCAVE = Fault(
     "not_log_concave",
@@ -65,10 +65,10 @@ _DEPTH = 64
 @entry_point
 def adaptive_rejection(
     key: Array,
-    target: Target,
+    target: TargetLike,
     n: int,
     *,
-    support: tuple[ArrayLike, ArrayLike] = (-math.inf, math.inf),
+    support: Any = None,
     max_proposals: int | None = None,
 ) -> RejectionSamples:
     """Exactly ``n`` independent draws from a log-concave density on the line, with no proposal.
@@ -85,12 +85,15 @@ def adaptive_rejection(
     -0.6 1.00
     """
     check_key(key)
-    log_density, low, high = refuse_gradient(as_density_on_line(target, support))
+    problem, low, high = as_target_on_line(target, support)
+    log_density, low, high = refuse_gradient((problem.log_density, low, high), NO_GRADIENT)
     n, cap = as_count("n", n), as_cap(max_proposals, low.dtype)
     # The chance of a rejection falls as 1 / nodes^2.
     per_side = 2 ** int(math.log2(min(max(n ** (1 / 3), 4), 48)))
     shape, hull = _adapt(log_density, low, high, per_side=per_side)
-    return _draw(key, log_density, shape, hull, cap, n).check()
+    result = _draw(key, log_density, shape, hull, cap, n)
+    problem = problem.carrying(*certificate_caveats(log_density, result))
+    return report_on_line(problem, result, lambda: result.samples)
 
 
 @host_or_jit("per_side")

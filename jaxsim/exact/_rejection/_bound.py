@@ -9,22 +9,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._bounds.evaluation import is_opaque
-from jaxsim._results.status import Fault, Result, Status
-from jaxsim._runtime.arguments import as_count, is_traced
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import Result, brief
+from jaxsim._results.status import Fault, Status
+from jaxsim._runtime.arguments import as_count
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import frozen, host_or_jit, is_eager, namespace
 from jaxsim._runtime.vectors import moving
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.evaluation import evaluate
 from jaxsim._tracing.moving_switches import switch_displacement
-from jaxsim.distributions._targets import Target
 from jaxsim.exact._rejection._accept import BOUND_VIOLATED, NAN_TARGET, rounding
-from jaxsim.exact._rejection._chart import bounds_of, unflatten
+from jaxsim.exact._rejection._chart import bounds_of
 from jaxsim.exact._rejection._multistart import MAX_DIMENSION, Search
 from jaxsim.exact._rejection._ratio import Peaks, Ratio
 from jaxsim.exact._rejection._supremum import LineRatio, peaks_on_line
 from jaxsim.exact._search._mass import OUT_OF_RANGE
-from jaxsim.targets._checks import rounding_doubts
+from jaxsim.targets._checks import rounding_caveat
+from jaxsim.targets._target import TargetLike, certificate_caveats, with_proposal
 
 UNBOUNDED = Fault(
     "unbounded_ratio",
@@ -57,22 +59,15 @@ class Bound(Result):
     certified: Array = eqx.field(default=False, kw_only=True)
     _spacing: Array = eqx.field(default=0.0, kw_only=True, repr=False)  # of floats, at the peak
 
-    def _doubts(self) -> list[str]:
-        return rounding_doubts(self._spacing)
+    def _find_caveats(self) -> list[Caveat]:
+        return [rounding_caveat(self._spacing)]
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return eqx.tree_pformat(self)
-        argmax = (
-            jax.tree.map(lambda x: x.tolist(), self.argmax)
-            if isinstance(self.argmax, dict)
-            else self.argmax
-        )
-        return f"Bound(log_bound={self.log_bound!s}, argmax={argmax!s}, status={self.status})"
+    def _shown(self) -> dict[str, Any]:
+        return {"log_bound": brief(self.log_bound, 7), "argmax": self.argmax}
 
 
 @entry_point
-def find_bound(target: Target, proposal: Any) -> Bound:
+def find_bound(target: TargetLike, proposal: Any) -> Bound:
     """Search for the supremum of log target - log proposal over the proposal's support.
 
     On the line, the search bounds the ratio on every stretch, and the result is ``certified``. In
@@ -91,12 +86,13 @@ def find_bound(target: Target, proposal: Any) -> Bound:
     >>> print(f"{jnp.exp(js.find_bound(js.HalfNormal(), js.Exponential()).log_bound):.4f}")
     1.3155
     """
-    return bound_of(Ratio(target, proposal))[0].check()
+    problem, proposal = with_proposal(target, proposal)
+    return problem.report(bound_of(Ratio(problem, proposal))[0])
 
 
 def climb_to_peaks(ratio: Ratio) -> tuple[Peaks, Status]:
     """The highest local maxima that ascent finds, in any dimension. They carry no derivative."""
-    as_count("the dimension of a search for the bound", ratio.size, maximum=MAX_DIMENSION)
+    as_count("the dimension of a search for the bound", ratio.layout.size, maximum=MAX_DIMENSION)
     return _by_ascent(frozen(ratio))
 
 
@@ -137,20 +133,18 @@ def log_ratio_at(ratio: Ratio, peak: Array) -> Array:
                 + (jnp.where(is_on_it, end, 0) - jnp.where(is_on_it, fixed, 0)),
                 moved,
             )
-    log_target, log_proposal = ratio(unflatten(moved, ratio.point))
+    log_target, log_proposal = ratio(ratio.layout.unflatten(moved))
     return log_target - log_proposal
 
 
 def bound_of(ratio: Ratio) -> tuple[Bound, Array | None]:
     """The bound, and on the line the ends beyond which the target is not to be believed."""
-    if ratio.is_on_line:
-        fixed = frozen(ratio)
-        peaks, status = _on_line(
-            LineRatio.of(fixed), fixed.status(), is_lattice=ratio.is_on_lattice
-        )
-    else:
-        peaks, status = climb_to_peaks(ratio)
-    return _as_bound(ratio, peaks, status), peaks.usable
+    if not ratio.is_on_line:
+        return _as_bound(ratio, *climb_to_peaks(ratio)), None
+    line = LineRatio.of(fixed := frozen(ratio))
+    peaks, status = _on_line(line, fixed.status(), is_lattice=ratio.is_on_lattice)
+    bound = _as_bound(ratio, peaks, status)
+    return bound._carrying(*certificate_caveats(line.log_ratio, bound)), peaks.usable
 
 
 @host_or_jit()
@@ -160,7 +154,7 @@ def _as_bound(ratio: Ratio, peaks: Peaks, status: Status) -> Bound:
         log_bound = moving(log_bound, log_ratio_at(ratio, _following_switch(ratio, peak)))
     xp = namespace(peak)
     spacing = xp.maximum(peaks.margin / 4, abs(peaks.height) * np.finfo(peak.dtype).eps)
-    log_bound, argmax = nan_unless((log_bound, unflatten(peak, ratio.point)), status.ok)
+    log_bound, argmax = nan_unless((log_bound, ratio.layout.unflatten(peak)), status.ok)
     return Bound(
         log_bound,
         argmax,

@@ -7,28 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._runtime.host import namespace
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._targets import point_of
+from jaxsim.distributions._pointwise import point_of
 
 # Further out than this, squares overflow float32 and a target cannot be believed.
 _FARTHEST = 1e15
 _FARTHEST_WHOLE = 2.0**30
-
-
-def flatten(points: Any, dtype: np.dtype) -> Array:
-    """Points with one leading axis, as the rows of a matrix."""
-    leaves = jax.tree.leaves(points)
-    return jnp.concatenate([x.reshape(len(x), -1).astype(dtype) for x in leaves], axis=1)
-
-
-def unflatten(row: Array, point: Any) -> Any:
-    leaves, structure = jax.tree.flatten(point)
-    parts = namespace(row).split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    pairs = zip(parts, leaves, strict=True)
-    return jax.tree.unflatten(
-        structure, [x.reshape(one.shape).astype(one.dtype) for x, one in pairs]
-    )
 
 
 def bounds_of(dist: Distribution, dtype: np.dtype) -> tuple[Array, Array]:
@@ -56,9 +40,7 @@ class Chart(NamedTuple):
     is_whole: np.ndarray
 
     @classmethod
-    def around(cls, draws: Array, low: Array, high: Array, point: Any) -> "Chart":
-        leaves = jax.tree.leaves(point)
-        is_whole = np.concatenate([np.full(x.size, x.dtype.kind in "iub") for x in leaves])
+    def around(cls, draws: Array, low: Array, high: Array, is_whole: np.ndarray) -> "Chart":
         quartiles = jnp.sort(draws[:128], axis=0)[np.array([32, 64, 96])]
         scale = jnp.maximum(quartiles[2] - quartiles[0], np.where(is_whole, 1, 1e-30))
         margin = jnp.minimum(scale, high - low) / 4

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._runtime.loop import map_in_blocks
+from jaxsim._runtime.mapping import WORKSPACE, map_in_blocks, map_points
+from jaxsim._spaces.layout import flatten
 from jaxsim.distributions._categorical import Categorical
 from jaxsim.exact._rejection._accept import rounding
-from jaxsim.exact._rejection._chart import Chart, bounds_of, flatten, unflatten
+from jaxsim.exact._rejection._chart import Chart, bounds_of
 from jaxsim.exact._rejection._climb import CANDIDATES, climb
 from jaxsim.exact._rejection._ratio import Peaks, Ratio
 
@@ -20,7 +21,6 @@ _DRAWS = 4096
 _STARTS = 8
 _RAY_LENGTH = 80  # in the chart, so a factor of e^80
 _STEPS_PER_UNIT = 2
-_MEMORY = 2**23  # numbers in one batch: 32 MB in float32
 # A log density of this size is rounded by about 0.1 in float32, and a peak cannot be told there.
 _VAST = 1e6
 
@@ -40,8 +40,7 @@ class Values(NamedTuple):
 
 class Search:
     def __init__(self, ratio: Ratio) -> None:
-        self.ratio, self.point, dtype = ratio, ratio.point, ratio.dtype
-        self.batch = max(1, _MEMORY // ratio.width)
+        self.ratio, self.layout, dtype = ratio, ratio.layout, ratio.dtype
         # A fixed key: the bound is a property of the two densities, not a random quantity.
         self.draws = flatten(ratio.proposal.sample(jax.random.key(0), _DRAWS), dtype)
         low, high = bounds_of(ratio.proposal, dtype)
@@ -51,17 +50,16 @@ class Search:
             low, high = jnp.maximum(low, start), jnp.minimum(high, end)
         if (own := ratio.target_draws()) is not None:
             self.seeds = jnp.concatenate([self.draws, flatten(own, dtype)])
-        self.chart = Chart.around(self.draws, low, high, self.point)
+        self.chart = Chart.around(self.draws, low, high, self.layout.is_whole)
 
     def values(self, x: Array) -> Values:
-        log_target, log_proposal = self.ratio(unflatten(x, self.point))
+        log_target, log_proposal = self.ratio(self.layout.unflatten(x))
         counts = (log_proposal > -jnp.inf) & ~self.chart.is_too_far(x)
         log_ratio = jnp.where(counts, log_target - log_proposal, jnp.nan)
         return Values(log_ratio, rounding(log_target, log_proposal), counts & jnp.isnan(log_target))
 
     def values_at(self, points: Array) -> Values:
-        rows = points.reshape(-1, points.shape[-1])
-        found = map_in_blocks(self.values, rows, self.batch)
+        found = map_points(self.values, points.reshape(-1, points.shape[-1]), 1, self.ratio.width)
         return jax.tree.map(lambda leaf: leaf.reshape(points.shape[:-1]), found)
 
     def peaks(self) -> Peaks:
@@ -74,7 +72,7 @@ class Search:
             height_of = lambda x: self.values(x).assured  # noqa: E731
             return climb(height_of, self.chart, self.draws, points[start], scanned.assured[start])
 
-        at_once = min(_STARTS, max(1, self.batch // CANDIDATES))
+        at_once = max(1, 2 * WORKSPACE // (CANDIDATES * self.ratio.width))
         tops, heights = map_in_blocks(climb_from, self._starts(points, scanned.assured), at_once)
         order = jnp.argsort(-heights)
         tops, heights = tops[order], heights[order]
@@ -95,7 +93,7 @@ class Search:
         # Along a curved ridge no ray follows the climb, which ends only when the floats do.
         # A climb to a distant target is as vast, but the target rises on the way.
         best = scanned.assured[: len(seeds)].argmax()
-        before, after = jax.vmap(lambda x: self.ratio.log_target(unflatten(x, self.point)))(
+        before, after = jax.vmap(lambda x: self.ratio.log_target(self.layout.unflatten(x)))(
             jnp.stack([seeds[best], tops[0]])
         )
         has_run_away = (heights[0] - scanned.assured[best] > _VAST) & (after < before)
@@ -117,7 +115,7 @@ class Search:
     def _landmarks(self) -> Array:
         """Values of a discrete proposal that its draws may skip."""
         proposal = self.ratio.proposal
-        if self.ratio.size == 1 and isinstance(proposal, Categorical):
+        if self.layout.size == 1 and isinstance(proposal, Categorical):
             return proposal._as_floats[:, None].astype(self.draws.dtype)
         return self.draws[:0]
 

@@ -10,17 +10,13 @@ from jax import Array
 
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import common_float
+from jaxsim._spaces.layout import Layout
 from jaxsim._tracing.staging import Staged, combine
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
-from jaxsim.distributions._targets import (
-    as_distribution,
-    as_log_density,
-    as_proposal,
-    point_of,
-)
-from jaxsim.targets._checks import check_is_log
+from jaxsim.distributions._pointwise import point_of
 from jaxsim.targets._coverage import covers, draws_of, is_plain
+from jaxsim.targets._target import Target, as_target
 
 INVALID_PARAMETERS = Fault(
     "invalid_parameters",
@@ -59,23 +55,17 @@ class Ratio(eqx.Module):
     log_proposal: Staged
     proposal: Distribution
     target: Distribution | None  # a target that is a law has a support to be covered
-    _point: tuple[Any, Any] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
-    def __init__(self, target: Any, proposal: Any) -> None:
-        self.proposal = as_proposal(proposal)
-        point = point_of(self.proposal)
-        self._point = jax.tree.structure(point), tuple(jax.tree.leaves(point))
-        self.log_target = as_log_density(target, point)
-        self.log_proposal = as_log_density(self.proposal, point, "proposal")
-        is_law = hasattr(target, "sample") and hasattr(target, "log_prob")
-        law = as_distribution(target, "target") if is_law else None
-        shapes = [jax.tree.map(jnp.shape, point_of(x)) for x in (law, self.proposal) if x]
+    def __init__(self, target: Target, proposal: Distribution) -> None:
+        self.log_target, self.target, self.layout = target.log_density, target.law, target.layout
+        self.log_proposal = as_target(proposal, self.point, "proposal").log_density
+        self.proposal = proposal
+        shapes = [jax.tree.map(jnp.shape, point_of(x)) for x in (target.law, proposal) if x]
         if shapes[0] != shapes[-1]:
             raise ValueError(
                 f"the target has points of shape {shapes[0]}, but the proposal {shapes[-1]}"
             )
-        self.target = law
-        check_is_log(target, self.log_target, point, self.proposal)
 
     @property
     def dtype(self) -> np.dtype:
@@ -83,24 +73,22 @@ class Ratio(eqx.Module):
 
     @property
     def point(self) -> Any:
-        return jax.tree.unflatten(*self._point)
-
-    @property
-    def size(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.point))
+        return self.layout.point
 
     @property
     def width(self) -> int:
-        return max(self.size, self.log_target.width, self.log_proposal.width)
+        return max(self.layout.size, self.log_target.width, self.log_proposal.width)
 
     @property
     def is_on_lattice(self) -> bool:
-        return all(leaf.dtype.kind in "iub" for leaf in jax.tree.leaves(self.point))
+        return bool(self.layout.is_whole.all())
 
     @property
     def is_on_line(self) -> bool:
         """Whether a point is one number that ranges over an interval, or over its integers."""
-        return self.size == 1 and (self.is_on_lattice or not has_discrete_draws(self.proposal))
+        return self.layout.size == 1 and (
+            self.is_on_lattice or not has_discrete_draws(self.proposal)
+        )
 
     def __call__(self, point: Any) -> tuple[Array, Array]:
         return self.log_target(point), self.log_proposal(point)

@@ -1,14 +1,12 @@
 """The ratio-of-uniforms method (Kinderman and Monahan 1977), in a box about the mode."""
 
 import functools
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count
@@ -18,17 +16,18 @@ from jaxsim._runtime.host import host_or_jit
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import greatest, take
 from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.staging import Staged
-from jaxsim.distributions._targets import Target
-from jaxsim.exact._rejection._accept import RejectionSamples, block_size, finish, refuse_gradient
+from jaxsim.exact._rejection._accept import NO_GRADIENT, RejectionSamples, block_size, finish
 from jaxsim.exact._rejection._line_loop import WorstProposal, accept_under, as_cap, gather_on_line
 from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
 from jaxsim.exact._search._cells import NEGLIGIBLE, Cells
 from jaxsim.exact._search._mass import OUT_OF_RANGE
 from jaxsim.exact._search._peak import assured
 from jaxsim.exact._search._polynomials import overshoot
+from jaxsim.exact._search._problem import as_target_on_line, report_on_line
 from jaxsim.exact._search._refine import Demand
-from jaxsim.exact._search._support import as_density_on_line
+from jaxsim.targets._target import TargetLike, certificate_caveats
 
 POLE = Fault(
     "infinite_box",
@@ -73,10 +72,10 @@ class RatioOfUniformsSamples(RejectionSamples):
 @entry_point
 def ratio_of_uniforms(
     key: Array,
-    target: Target,
+    target: TargetLike,
     n: int,
     *,
-    support: tuple[ArrayLike, ArrayLike] = (-math.inf, math.inf),
+    support: Any = None,
     max_proposals: int | None = None,
 ) -> RatioOfUniformsSamples:
     """Exactly ``n`` independent draws from a density on the line, with no proposal or derivative.
@@ -89,9 +88,12 @@ def ratio_of_uniforms(
     1.0 0.73
     """
     check_key(key)
-    log_density, low, high = refuse_gradient(as_density_on_line(target, support))
+    problem, low, high = as_target_on_line(target, support)
+    log_density, low, high = refuse_gradient((problem.log_density, low, high), NO_GRADIENT)
     n, cap = as_count("n", n), as_cap(max_proposals, low.dtype)
-    return _draw(key, log_density, _find_box(log_density, low, high), cap, n).check()
+    result = _draw(key, log_density, _find_box(log_density, low, high), cap, n)
+    problem = problem.carrying(*certificate_caveats(log_density, result))
+    return report_on_line(problem, result, lambda: result.samples)
 
 
 class _Box(NamedTuple):

@@ -1,7 +1,7 @@
 """Rejection sampling from a proposal: until n are accepted, or for n proposals."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._results.status import Fault, Result, Status, warn
+from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import Result
+from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     POSITIVE,
     REAL,
@@ -24,26 +26,29 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
-from jaxsim._runtime.loop import Collected, append, map_in_blocks
+from jaxsim._runtime.loop import Collected, append
+from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.uniforms import uniform
+from jaxsim._spaces.layout import flatten
+from jaxsim._spaces.points import stretched
 from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.staging import Staged
-from jaxsim.distributions._targets import Target, as_log_density
 from jaxsim.exact._rejection._accept import (
     BOUND_VIOLATED,
     NAN_TARGET,
+    NO_GRADIENT,
     SQUEEZE_VIOLATED,
     RejectionSamples,
     block_size,
     finish,
     gather,
-    refuse_gradient,
     rounding,
 )
 from jaxsim.exact._rejection._bound import bound_of, verify
-from jaxsim.exact._rejection._chart import flatten
 from jaxsim.exact._rejection._ratio import Ratio
-from jaxsim.targets._checks import check_underflow, rounding_doubts
+from jaxsim.targets._checks import rounding_caveat
+from jaxsim.targets._target import Target, TargetLike, as_target, with_proposal
 
 INVALID_BOUND = Fault("invalid_bound", "log_bound must be finite, got {log_bound}", ValueError)
 INVALID_PROPOSAL = Fault(
@@ -86,11 +91,14 @@ class RejectionTrials(Result):
         """The fraction of the points that was accepted."""
         return nan_unless(self.accepted.mean(axis=-1), self.ok)
 
+    def _shown(self) -> dict[str, Any]:
+        return {"n": self.accepted.shape[-1], "acceptance_rate": self.acceptance_rate}
+
 
 @entry_point
 def rejection(
     key: Array,
-    target: Target,
+    target: TargetLike,
     proposal: Any,
     n: int,
     *,
@@ -109,23 +117,23 @@ def rejection(
     >>> print(f"{result.samples.std():.1f} {jnp.exp(result.log_normalizer.value):.1f}")
     1.0 2.5
     """
-    ratio, n, bound = _checked(key, target, proposal, n, log_bound)
+    problem, ratio, n, bound = _checked(key, target, proposal, n, log_bound)
     squeeze, cap = None, None
     if log_squeeze is not None:
-        squeeze = as_log_density(log_squeeze, ratio.point, "log_squeeze")
+        squeeze = as_target(log_squeeze, ratio.point, "log_squeeze").log_density
     if max_proposals is not None:
         cap = as_parameter("max_proposals", max_proposals, POSITIVE, ratio.dtype)
-    ratio, squeeze, bound = refuse_gradient((ratio, squeeze, bound))
-    envelope = _Envelope.of(ratio, bound)
-    result = _rejection(key, ratio, squeeze, envelope, cap, n, is_given=bound is not None).check()
-    if not ratio.is_on_line:  # where the search has seen to it
-        check_underflow(ratio.log_target, result.samples, 1)
-    return result
+    ratio, squeeze, bound = refuse_gradient((ratio, squeeze, bound), NO_GRADIENT)
+    envelope, caveats = _envelope(ratio, bound)
+    result = _rejection(key, ratio, squeeze, envelope, cap, n, is_given=bound is not None)
+    source = ratio.proposal if n > 1 else None
+    problem = problem.seen_at(result.samples, source=source, is_searched=ratio.is_on_line)
+    return problem.carrying(*caveats).report(result)
 
 
 @entry_point
 def rejection_trials(
-    key: Array, target: Target, proposal: Any, n: int, *, log_bound: ArrayLike | None = None
+    key: Array, target: TargetLike, proposal: Any, n: int, *, log_bound: ArrayLike | None = None
 ) -> RejectionTrials:
     """Exactly ``n`` proposals, accepted or not: the picture behind ``rejection``.
 
@@ -133,16 +141,18 @@ def rejection_trials(
     >>> print(f"{trials.points[trials.accepted].mean():.2f}")
     0.50
     """
-    ratio, n, bound = _checked(key, target, proposal, n, log_bound)
-    ratio, bound = refuse_gradient((ratio, bound))
-    return _trials(key, ratio, _Envelope.of(ratio, bound), n).check()
+    problem, ratio, n, bound = _checked(key, target, proposal, n, log_bound)
+    ratio, bound = refuse_gradient((ratio, bound), NO_GRADIENT)
+    envelope, caveats = _envelope(ratio, bound)
+    return problem.carrying(*caveats).report(_trials(key, ratio, envelope, n))
 
 
 def _checked(
-    key: Array, target: Target, proposal: Any, n: int, log_bound: Any
-) -> tuple[Ratio, int, Any]:
+    key: Array, target: TargetLike, proposal: Any, n: int, log_bound: Any
+) -> tuple[Target, Ratio, int, Any]:
     check_key(key)
-    ratio, n = Ratio(target, proposal), as_count("n", n)
+    problem, proposal = with_proposal(target, proposal)
+    ratio, n = Ratio(problem, proposal), as_count("n", n)
     for leaf in jax.tree.leaves(ratio.point):
         check_size((n, *leaf.shape))
     if log_bound is not None:
@@ -151,7 +161,7 @@ def _checked(
         )
         if log_bound.shape:
             raise ValueError(f"log_bound must be one number, got shape {log_bound.shape}")
-    return ratio, n, log_bound
+    return problem, ratio, n, log_bound
 
 
 class _Envelope(NamedTuple):
@@ -160,21 +170,19 @@ class _Envelope(NamedTuple):
     certified: Array
     usable: Array | None
 
-    @classmethod
-    def of(cls, ratio: Ratio, log_bound: Array | None) -> "_Envelope":
-        if log_bound is None:
-            found, usable = bound_of(ratio)
-            found.check()
-            return cls(found.log_bound, found.status, found.certified, usable)
-        status, certified, usable = verify(ratio, log_bound)
-        if not is_traced(log_bound):
-            for doubt in rounding_doubts(abs(log_bound) * np.finfo(log_bound.dtype).eps):
-                warn(doubt)
-        else:
-            status = status.then(
-                Status.first({INVALID_BOUND: ~REAL.holds(log_bound)}, log_bound=log_bound)
-            )
-        return cls(log_bound, status, certified, usable)
+
+def _envelope(ratio: Ratio, log_bound: Array | None) -> tuple[_Envelope, Sequence[Caveat]]:
+    if log_bound is None:
+        found, usable = bound_of(ratio)
+        return _Envelope(
+            found.log_bound, found.status, found.certified, usable
+        ), found._all_caveats()
+    status, certified, usable = verify(ratio, log_bound)
+    if is_traced(log_bound):
+        is_invalid = ~REAL.holds(log_bound)
+        status = status.then(Status.first({INVALID_BOUND: is_invalid}, log_bound=log_bound))
+    rounded = rounding_caveat(abs(log_bound) * np.finfo(log_bound.dtype).eps)
+    return _Envelope(log_bound, status, certified, usable), [rounded]
 
 
 def _excess(log_density: Array, log_proposal: Array, log_bound: Array) -> Array:
@@ -208,7 +216,7 @@ class _Suspect(NamedTuple):
                 BOUND_VIOLATED: self.found & is_violated,
                 SQUEEZE_VIOLATED: self.found,
             },
-            point=flatten(jax.tree.map(lambda x: x[None], self.point), ratio.dtype).squeeze(),
+            point=flatten(self.point, ratio.dtype, 0).squeeze(),
             log_ratio=log_target - log_proposal,
             log_bound=log_bound,
         )
@@ -216,14 +224,9 @@ class _Suspect(NamedTuple):
 
 def _look_far_out(ratio: Ratio, log_bound: Array, run: Collected, size: int) -> _Suspect:
     """Test a caller's bound where no proposal lands, on draws stretched away from the first."""
-    factors = np.geomspace(1, _FARTHEST_STRETCH, size)
-
-    def stretch(leaf: Array) -> Array:
-        x, by = leaf[:size], factors.reshape(-1, *[1] * (leaf.ndim - 1))
-        return x if x.dtype == bool else x[0] + by.astype(x.dtype) * (x - x[0])
-
-    points = jax.tree.map(stretch, run.samples)
-    log_target, log_proposal = map_in_blocks(ratio, points, block_size(2**20, ratio.width))
+    first = jax.tree.map(lambda x: x[:size], run.samples)
+    points = stretched(first, np.geomspace(1, _FARTHEST_STRETCH, size))
+    log_target, log_proposal = map_points(ratio, points, 1, ratio.width)
     # Far out, NaN and +inf are usually overflow, and a negligible density does no harm.
     matters = jnp.isfinite(log_target + log_proposal) & (log_target > log_target[0] - 20)
     matters &= run.kept >= size
@@ -240,7 +243,9 @@ def _propose(key: Array, ratio: Ratio, size: int) -> tuple[Any, Array]:
 
 def _test(ratio: Ratio, log_bound: Array, points: Any, key: Array) -> tuple[Array, Array]:
     """Which points are accepted, and their ``_excess``."""
-    excess = unfused(lambda: _excess(*jax.vmap(ratio)(points), log_bound))
+    excess = unfused(
+        lambda: map_points(lambda x: _excess(*ratio(x), log_bound), points, 1, ratio.width)
+    )
     # Stored as floats, which pack into masks three times as fast as booleans do.
     room = unfused(lambda: jnp.exp(excess) / uniform(key, excess.shape, excess.dtype))
     return room > 1, excess
@@ -326,7 +331,7 @@ def _trials(key: Array, ratio: Ratio, envelope: _Envelope, n: int) -> RejectionT
     ratio, (bound, status) = ratio.within(envelope.usable), envelope[:2]
     points, subkey = _propose(key, ratio, n)
     u = uniform(subkey, (n,), ratio.dtype)
-    log_target, log_proposal = map_in_blocks(ratio, points, block_size(2**20, ratio.width))
+    log_target, log_proposal = map_points(ratio, points, 1, ratio.width)
     excess = _excess(log_target, log_proposal, bound)
     if n:
         status = status.then(_Suspect.among(points, excess).status(ratio, bound))

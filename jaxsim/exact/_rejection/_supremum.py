@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxsim._bounds.evaluation import is_opaque
 from jaxsim._runtime.vectors import anywhere, greatest, take
+from jaxsim._spaces.layout import flatten
 from jaxsim._tracing.evaluation import evaluate
 from jaxsim._tracing.staging import Staged, combine
-from jaxsim.distributions._targets import point_of
-from jaxsim.exact._rejection._chart import bounds_of, flatten, unflatten
+from jaxsim.distributions._pointwise import point_of
+from jaxsim.exact._rejection._chart import bounds_of
 from jaxsim.exact._rejection._ratio import Peaks, Ratio
 from jaxsim.exact._search._cells import NEGLIGIBLE, Cells, defined
 from jaxsim.exact._search._line import Line
@@ -37,10 +38,10 @@ class LineRatio(NamedTuple):
     @classmethod
     def of(cls, ratio: Ratio, floor: Any = None) -> "LineRatio":
         """Where ``log target + log |x|`` is below ``floor``, the ratio counts as 0."""
-        point, dtype = ratio.point, ratio.dtype
+        layout, dtype = ratio.layout, ratio.dtype
 
         def log_ratio(target: Staged, proposal: Staged, floor: Array, x: Array) -> Array:
-            log_target, log_proposal = (f(unflatten(x[None], point)) for f in (target, proposal))
+            log_target, log_proposal = (f(layout.unflatten(x[None])) for f in (target, proposal))
             difference = (log_target - log_proposal).astype(dtype)
             if is_floored:
                 size = jnp.log(abs(x) + ratio.is_on_lattice)
@@ -48,7 +49,7 @@ class LineRatio(NamedTuple):
             return jnp.where(log_proposal > -jnp.inf, difference, log_proposal.astype(dtype))
 
         def log_proposal(proposal: Staged, x: Array) -> Array:
-            return proposal(unflatten(x[None], point)).astype(dtype)
+            return proposal(layout.unflatten(x[None])).astype(dtype)
 
         is_floored, x = floor is not None, jax.ShapeDtypeStruct((), dtype)
         parts = (ratio.log_target, ratio.log_proposal, floor)

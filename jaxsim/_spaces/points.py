@@ -1,0 +1,77 @@
+"""Small operations on points, leaf by leaf."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._runtime.arguments import Shape, as_numbers
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether this is a Python list that stands for an array."""
+    return isinstance(node, list) and all(np.isscalar(x) or is_number_list(x) for x in node)
+
+
+def cast_like(position: Any, point: Any) -> Any:
+    def cast(x: Any, like: Any) -> Any:
+        is_key = jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
+        return x if is_key else jnp.asarray(x).astype(like.dtype)
+
+    return jax.tree.map(cast, position, point)
+
+
+def choose(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def is_finite(tree: Any) -> Array:
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def as_points(name: str, x: Any, point: Any) -> Any:
+    """``x`` as a pytree of arrays with the structure of ``point``."""
+    structure: Any = jax.tree.structure(point)
+    try:
+        leaves = structure.flatten_up_to(x)
+    except ValueError:
+        layout = jax.tree.map(lambda leaf: leaf.shape, point)
+        raise ValueError(f"{name} must have the structure and trailing shapes {layout}") from None
+    arrays = [leaf if isinstance(leaf, Array) else as_numbers(name, leaf) for leaf in leaves]
+    return jax.tree.unflatten(structure, arrays)
+
+
+def broadcast_points(x: Any, point: Any) -> tuple[Any, int]:
+    """Points whose leaves all have the same leading axes, and the number of those axes."""
+    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(point), strict=True)
+    leading = [jnp.shape(leaf)[: max(0, jnp.ndim(leaf) - one.ndim)] for leaf, one in pairs]
+    shape = jnp.broadcast_shapes(*leading)
+    return jax.tree.map(lambda leaf, one: jnp.broadcast_to(leaf, shape + one.shape), x, point), len(
+        shape
+    )
+
+
+def stretched(draws: Any, factor: Any) -> Any:
+    """Draws moved away from the first by a factor, or by one for each. Booleans stay."""
+
+    def stretch(x: Array) -> Array:
+        by = jnp.reshape(factor, (-1, *[1] * (x.ndim - 1)))
+        return x if x.dtype == bool else x[0] + by.astype(x.dtype) * (x - x[0])
+
+    return jax.tree.map(stretch, draws)
+
+
+def named_leaves(tree: Any) -> list[tuple[str, Any]]:
+    """The leaves with names such as ``mu`` and ``prior.scale``. A lone array is ``x``."""
+    named = []
+    for path, leaf in jax.tree.flatten_with_path(tree)[0]:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        named.append((name if name and not name[0].isdigit() else f"x{name}", leaf))
+    return named
+
+
+def subjects_of(points: Any, n_axes: int = 0) -> tuple[tuple[str, Shape], ...]:
+    """The name of each leaf, with its shape after so many leading axes."""
+    return tuple((name, x.shape[n_axes:]) for name, x in named_leaves(points))

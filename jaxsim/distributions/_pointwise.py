@@ -1,0 +1,63 @@
+"""A law seen one whole draw at a time."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+from jax import Array
+
+from jaxsim._runtime.arguments import Shape
+from jaxsim._runtime.bits import split
+from jaxsim._runtime.mapping import map_points
+from jaxsim._spaces.layout import shapes_of
+from jaxsim._spaces.points import as_points, broadcast_points
+from jaxsim._tracing.staging import Staged, width_of
+from jaxsim.distributions._base import Distribution
+
+
+def point_of(dist: Distribution) -> Any:
+    """The shapes and dtypes of one draw."""
+    return shapes_of(jax.eval_shape(lambda: dist.sample(jax.random.key(0))))
+
+
+def laws_in(tree: Any) -> Iterator[Distribution]:
+    """Every law inside, at any depth. Those that a conditional returns have shapes for leaves."""
+    if isinstance(tree, Distribution):
+        yield tree
+    for node in jax.tree.leaves(
+        tree, lambda x: x is not tree and isinstance(x, Distribution | Staged)
+    ):
+        if isinstance(node, Distribution | Staged):
+            yield from laws_in(node.output if isinstance(node, Staged) else node)
+
+
+class Pointwise(Distribution):
+    """A law given by functions of one point, which may be a pytree. It has no batch of its own."""
+
+    _knows_support: ClassVar[bool] = False
+
+    def _sample(self, key: Array, shape: Shape) -> Any:
+        return map_points(self._sample_point, split(key, shape), len(shape), width_of(self))
+
+    def _log_prob(self, x: Any) -> Array:
+        return map_points(self._log_prob_point, *broadcast_points(x, self._point), width_of(self))
+
+    def _sample_point(self, key: Array) -> Any:
+        raise NotImplementedError
+
+    def _log_prob_point(self, x: Any) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _point(self) -> Any:
+        """The shapes and dtypes of one draw."""
+        raise NotImplementedError
+
+    @property
+    def event_shape(self) -> Shape:
+        return getattr(self._point, "shape", ())
+
+    def _as_point(self, x: Any, name: str = "x") -> Any:
+        if isinstance(self._point, jax.ShapeDtypeStruct):
+            return Distribution._as_point(self, x, name)
+        return as_points(f"{self._name}: {name}", x, self._point)
