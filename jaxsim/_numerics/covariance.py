@@ -4,9 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsim._numerics.floats import power_of_two
 from jaxsim._runtime.arguments import is_traced, require
+
+# Rounding can give a singular matrix a Cholesky factor. Whatever its size, the least eigenvalue of
+# its correlations is then under this many eps, as measured on products of deficient rank.
+_ROUNDED_ZERO = 4
+# A float32 point resolves a standard deviation of 32 eps to about 2 %, and nothing much narrower.
+_LEAST_RESOLVED = (32 * float(np.finfo(np.float32).eps)) ** 2
 
 
 class Factored(NamedTuple):
@@ -36,17 +44,40 @@ def check_square(name: str, matrix: Any, dimension: int) -> None:
         )
 
 
-def checked_factor(name: str, cov: Any) -> Factored:
-    """Factor a covariance; a concrete one that is asymmetric or indefinite is refused."""
+def checked_factor(name: str, cov: Any, given: Any) -> Factored:
+    """Factor a covariance; a concrete one that is asymmetric or indefinite is refused.
+
+    ``given`` is the matrix as the caller passed it, which may have more digits than ``cov``.
+    """
     # Inside a caller's jit, a concrete matrix is still factored now: once, and with its errors.
     with jax.ensure_compile_time_eval() if not is_traced(cov) else jax.named_scope("factor"):
-        factored, is_symmetric = _factor(cov)
+        factored, is_symmetric, least = _factor(cov)
         require(is_symmetric, f"{name} must be symmetric")
+        if cov.dtype == np.float32 and not is_traced((cov, least)):
+            factored = _with_all_digits(factored, np.asarray(given), np.asarray(least))
         require(
             factored.is_valid,
             f"{name} must be positive semi-definite, but it has a negative eigenvalue",
         )
     return factored
+
+
+def _with_all_digits(factored: Factored, given: np.ndarray, least: np.ndarray) -> Factored:
+    """Factor again, in float64 on the host, the matrices that lost half their digits in float32."""
+    is_poor = least < np.finfo(np.float32).eps ** 0.5
+    if given.dtype != np.float64 or not is_poor.any():
+        return factored
+    root, inverse_root, log_volume = map(np.array, factored)
+    for index in map(tuple, np.argwhere(is_poor)):
+        cov, variances = (given[index] + given[index].T) / 2, given[index].diagonal()
+        # A matrix that was widened from float32 has no more digits to give.
+        if (variances <= 0).any() or (given[index] == given[index].astype(np.float32)).all():
+            continue
+        if np.linalg.eigvalsh(cov / np.sqrt(np.outer(variances, variances)))[0] > _LEAST_RESOLVED:
+            lower = np.linalg.cholesky(cov)
+            root[index], inverse_root[index] = lower, np.tril(np.linalg.inv(lower))
+            log_volume[index] = np.log(lower.diagonal()).sum()
+    return Factored(*map(jnp.asarray, (root, inverse_root, log_volume)))
 
 
 @jax.jit
@@ -73,9 +104,11 @@ def definite_root(matrix: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _factor(cov: Array) -> tuple[Factored, Array]:
-    *factors, is_symmetric = jnp.vectorize(_factor_one, signature="(d,d)->(d,d),(d,d),(),()")(cov)
-    return Factored(*factors), is_symmetric
+def _factor(cov: Array) -> tuple[Factored, Array, Array]:
+    """The factors, whether the matrix is symmetric, and its correlations' least eigenvalue."""
+    factor = jnp.vectorize(_factor_one, signature="(d,d)->(d,d),(d,d),(),(),()")
+    *factors, is_symmetric, least = factor(cov)
+    return Factored(*factors), is_symmetric, least
 
 
 def _factor_one(cov: Array) -> tuple[Array, ...]:
@@ -84,30 +117,46 @@ def _factor_one(cov: Array) -> tuple[Array, ...]:
     scale = jnp.sqrt(jnp.where(variances == 0, 1, abs(variances)))
     correlation = cov / scale[:, None] / scale
     is_symmetric = (abs(correlation - correlation.T) <= jnp.sqrt(eps)).all()
-    # Rounding can give a singular matrix a Cholesky factor, but not a well-conditioned one.
-    trial = from_cholesky(jnp.linalg.cholesky(lax.stop_gradient(correlation)))
-    is_definite = (trial.inverse_root**2).sum() * abs(correlation).sum(axis=0).max() < 0.25 / eps
+    # Powers of two scale without rounding, which would blur a small term on the diagonal.
+    unit = power_of_two(lax.stop_gradient(scale))
+    scaled = cov / unit[:, None] / unit
+    trial = from_cholesky(jnp.linalg.cholesky(lax.stop_gradient(scaled)))
+    least = _least_eigenvalue(trial.inverse_root * lax.stop_gradient(scale / unit))
+    is_definite = least > _ROUNDED_ZERO * eps
 
     # Under vmap both branches run; a matrix with distinct eigenvalues is harmless in either.
     harmless = jnp.diag(jnp.arange(1, size + 1, dtype=cov.dtype))
+    lower = unit[:, None] * jnp.linalg.cholesky(jnp.where(is_definite, scaled, harmless))
+    definite = from_cholesky(lower)
+    # This also makes the branches take turns: two large batches in LAPACK at once can deadlock.
+    is_definite &= jnp.isfinite(definite.inverse_root).all()
     root, inverse_root, log_volume = lax.cond(
         is_definite,
-        lambda: from_cholesky(
-            scale[:, None] * jnp.linalg.cholesky(jnp.where(is_definite, correlation, harmless))
-        ),
+        lambda: definite,
         lambda: _from_eigenvalues(jnp.where(is_definite, harmless, correlation), scale),
     )
     is_constant = (variances == 0)[:, None]
     is_valid = is_symmetric & ~(is_constant & (cov != 0)).any()
     log_volume = jnp.where(is_valid, log_volume, jnp.nan)
-    return jnp.where(is_constant, 0, root), inverse_root, log_volume, is_symmetric
+    return jnp.where(is_constant, 0, root), inverse_root, log_volume, is_symmetric, least
+
+
+def _least_eigenvalue(inverse_root: Array) -> Array:
+    """By two steps of inverse iteration, or 0 if there is no factor.
+
+    The longest row already leans on the direction sought, and all the more if it stands out.
+    """
+    vector = inverse_root[(inverse_root**2).sum(axis=1).argmax()]
+    for _ in range(2):
+        vector = apply(inverse_root.T, apply(inverse_root, vector / jnp.linalg.norm(vector)))
+    return jnp.nan_to_num(1 / jnp.linalg.norm(vector))
 
 
 def _from_eigenvalues(correlation: Array, scale: Array) -> Factored:
     values, vectors = jnp.linalg.eigh(correlation)
     eps, largest = jnp.finfo(scale.dtype).eps, jnp.maximum(values[-1], 1)
     rounding = 10 * eps * (len(scale) + largest)
-    is_zero = values < 4 * eps * largest
+    is_zero = values < _ROUNDED_ZERO * eps * largest
     widths = jnp.sqrt(jnp.where(is_zero, rounding, values))
     root = scale[:, None] * vectors * jnp.where(is_zero, 0, widths)
     # The volume is that of the columns with variance; eigh puts them last, and QR wants them first.
@@ -118,6 +167,32 @@ def _from_eigenvalues(correlation: Array, scale: Array) -> Factored:
         (vectors / widths).T / scale,
         jnp.where(values[0] >= -rounding, log_volume, jnp.nan),
     )
+
+
+def against_subspace(matrix: Factored, x: Array, z: Array) -> tuple[Array, Array]:
+    """Whether ``x``, whose white noise is ``z``, is off the subspace; and whether none can tell.
+
+    None can if a variance that rounding hid would explain ``x``, and rounding alone would not.
+    """
+    eps, has_variance = jnp.finfo(matrix.root.dtype).eps, matrix.has_variance
+    squares, root = z * z, matrix.root
+    inside, outside = jnp.where(has_variance, squares, 0), jnp.where(has_variance, 0, squares)
+    is_far = outside.max(axis=-1) > jnp.maximum(1, inside.sum(axis=-1))
+
+    # The eigenvalues of the correlations; for a direction without variance, the width it was given.
+    variances = (root**2).sum(axis=-1)
+    scale = jnp.sqrt(jnp.where(variances == 0, 1, variances))
+    values = 1 / ((matrix.inverse_root * scale[..., None, :]) ** 2).sum(axis=-1)
+    blur = eps * jnp.where(has_variance, values, 1).max(axis=-1, keepdims=True)
+    # Rounding moves the point itself, and tilts each eigenvector by blur / value. The weakest
+    # directions get no more room than one of 64 blurs, or they would excuse a hidden variance.
+    tilt = (inside * blur**2 / jnp.maximum(values, 64 * blur)).sum(axis=-1)
+    length = ((x / scale) ** 2 + inside * values).sum(axis=-1)
+    is_off = (outside * values).sum(axis=-1) > _ROUNDED_ZERO**2 * (tilt + eps**2 * length)
+    # Eigenvalues that fade into the rounding, with no wide gap, probably go on below it.
+    has_clear_rank = (~has_variance | (values > blur / jnp.sqrt(eps))).all(axis=-1)
+    is_outside = is_far & has_clear_rank
+    return is_outside, is_off & ~is_outside
 
 
 def apply(matrix: Array, vectors: Array) -> Array:

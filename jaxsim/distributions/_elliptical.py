@@ -9,10 +9,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._numerics.covariance import Factored, apply, check_square, checked_factor, from_cholesky
+from jaxsim._numerics.covariance import (
+    Factored,
+    against_subspace,
+    apply,
+    check_square,
+    checked_factor,
+    from_cholesky,
+)
 from jaxsim._numerics.floats import keep_finite
 from jaxsim._numerics.special.normal import LOG_SQRT_2PI
 from jaxsim._numerics.special.saddle_point import log_peak
+from jaxsim._results.status import warn
 from jaxsim._runtime.arguments import (
     POSITIVE,
     REAL,
@@ -27,6 +35,7 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.host import is_on_host
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.random._gamma import round_ball, student_scale
@@ -56,7 +65,7 @@ class _Elliptical(Distribution, Checksummed):
         check_square(name, given, loc.shape[-1])
         broadcast_shapes(owner, mean=loc.shape[:-1], matrix=given.shape[:-2])
         if cholesky is None:
-            return jnp.asarray(loc), checked_factor(name, given)
+            return jnp.asarray(loc), checked_factor(name, given, matrix)
         is_above = np.triu(np.ones(given.shape[-2:], bool), 1)
         require((given == 0) | ~is_above, f"{name} must be lower triangular")
         require(
@@ -91,15 +100,34 @@ class _Elliptical(Distribution, Checksummed):
         """The log density of the round noise."""
         raise NotImplementedError
 
+    def log_prob(self, x: Any) -> Array:
+        """The log density at ``x``; NaN, with a warning, where rounding hides it."""
+        log_prob = super().log_prob(x)
+        if is_on_host(log_prob) and (is_nan := np.isnan(log_prob)).any():
+            is_singular = self._is_valid() & ~self._matrix.has_variance.all(axis=-1)
+            if (is_nan & np.asarray(is_singular) & ~np.isnan(x).any(axis=-1)).any():
+                warn(
+                    f"{self._name}: the matrix is singular to within the rounding of {self._dtype} "
+                    "and x lies off its subspace, so the density depends on variances that were "
+                    "lost, and is given as NaN; add more to the diagonal, pass cholesky or a "
+                    "float64 NumPy matrix, or enable x64"
+                )
+        return log_prob
+
     def _log_prob(self, x: Array) -> Array:
         # With a singular matrix, this is the density on the subspace that holds the draws.
         has_variance, z = self._matrix.has_variance, apply(self._matrix.inverse_root, x - self.loc)
         distance = (jnp.where(has_variance, z, 0) ** 2).sum(axis=-1)
         rank = has_variance.sum(axis=-1).astype(distance.dtype)
         # Without the stop, estimators would take this test for a support that moves.
-        excess = lax.stop_gradient(z * z - jnp.maximum(1, distance[..., None]))
-        is_outside = (~has_variance & (excess > 0)).any(axis=-1)
+        is_outside, is_doubtful = lax.cond(
+            has_variance.all(),
+            lambda *_: (jnp.zeros(distance.shape, bool),) * 2,
+            against_subspace,
+            *lax.stop_gradient((self._matrix, x, z)),
+        )
         log_prob = self._log_profile(distance, rank) - self._matrix.log_volume
+        log_prob *= jnp.where(is_doubtful, jnp.nan, 1)  # a product, so that the slope is NaN too
         return jnp.where(is_outside | jnp.isinf(x).any(axis=-1), -jnp.inf, log_prob)
 
     @property
@@ -112,7 +140,10 @@ class MultivariateNormal(_Elliptical):
 
     The covariance is factored once. It may be semi-definite, but not asymmetric or indefinite.
 
-    If it is singular, ``log_prob`` is the density on its subspace.
+    It counts as definite if it has a Cholesky factor, and the least eigenvalue of its correlations
+    is over 4 eps (5e-7 in float32). A float64 NumPy matrix keeps its digits even without x64, and
+    is definite down to 1.5e-11. For any other, ``log_prob`` is the density on its subspace, and
+    -inf off it. Where a variance lost to rounding could explain the point, it is NaN and warns.
 
     >>> dist = js.MultivariateNormal(jnp.zeros(2), [[4.0, 1.0], [1.0, 1.0]])
     >>> print(dist.sample(key, 5).shape, dist.variance.round(3))

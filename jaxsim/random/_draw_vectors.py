@@ -125,7 +125,7 @@ def multivariate_normal(
     check_square(f"{owner}: cov", matrix, centre.shape[-1])
     shape = result_shape(owner, shape, mean=centre.shape[:-1], cov=matrix.shape[:-2])
     check_size(shape + centre.shape[-1:])
-    factored = checked_factor(f"{owner}: cov", matrix)
+    factored = checked_factor(f"{owner}: cov", matrix, cov)
     return _multivariate_normal(key, centre, factored, shape, dtype)
 
 
