@@ -28,6 +28,23 @@ def keep_positive(x: Array) -> Array:
     return nudge(x, jnp.finfo(x.dtype).tiny, jnp.finfo(x.dtype).max)
 
 
+@jax.custom_jvp
+def keep_log_slope(x: Array, log_x: Array) -> Array:
+    """``keep_positive(x)``. Where x underflowed, the log of the result moves as ``log_x`` does.
+
+    So a mean of logs has the right derivative. Only a derivative computes ``log_x``.
+    """
+    return keep_positive(x)
+
+
+@keep_log_slope.defjvp
+@under_our_settings
+def _keep_log_slope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    kept = keep_log_slope(*primals)
+    is_stopped = primals[0] < jnp.finfo(kept.dtype).tiny
+    return kept, jnp.where(is_stopped, jnp.where(is_stopped, kept, 0) * tangents[1], tangents[0])
+
+
 def keep_finite(x: Array) -> Array:
     """Replace an overflow by the largest float of its sign."""
     return nudge(x, jnp.finfo(x.dtype).min, jnp.finfo(x.dtype).max)

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
 
-from jaxsim._numerics.floats import keep_positive
+from jaxsim._numerics.floats import keep_log_slope
 from jaxsim._numerics.special.logspace import LOG_HALF, log_complement
 from jaxsim._numerics.special.normal import LOG_SQRT_2PI, normal_isf_of_log, normal_log_sf
 from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape, as_interval
@@ -174,7 +174,8 @@ class LogNormal(ScalarDistribution):
         return Normal(self.loc, self.scale)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return keep_positive(jnp.exp(self._normal._sample(key, shape)))
+        log_x = self._normal._sample(key, shape)
+        return keep_log_slope(jnp.exp(log_x), log_x)
 
     def _log_prob(self, x: Array) -> Array:
         log_x = jnp.log(jnp.where(x > 0, x, 1))

@@ -8,7 +8,13 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxsim._numerics.floats import exp_below_overflow, inverse_excess, keep_positive, ratio
+from jaxsim._numerics.floats import (
+    exp_below_overflow,
+    inverse_excess,
+    keep_log_slope,
+    keep_positive,
+    ratio,
+)
 from jaxsim._numerics.roots import rough_deviate
 from jaxsim._numerics.special.compensated import product_minus
 from jaxsim._numerics.special.elementwise import elementwise
@@ -48,10 +54,10 @@ class Gamma(ScalarDistribution):
         self.concentration, self.rate = self._parameters(concentration, rate)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        base, log_factor = gamma_draw(key, shape, self.concentration)
+        base, log_factor = draw = gamma_draw(key, shape, self.concentration)
         # In halves, since a small rate can bring back a factor that would underflow alone.
         root = jnp.exp(log_factor / 2)
-        return keep_positive(base * root / self.rate * root)
+        return keep_log_slope(base * root / self.rate * root, draw.log - jnp.log(self.rate))
 
     def _log_prob(self, x: Array) -> Array:
         a, rate = self.concentration, self.rate

@@ -207,7 +207,7 @@ def binomial(
 
 
 def beta_binomial(key: Array, shape: Shape, n: Array, a: Array, b: Array) -> Array:
-    x, y = pair_on_common_scale(fold_in(key, 0), shape, a, b)
+    x, y = (draw.value for draw in pair_on_common_scale(fold_in(key, 0), shape, a, b))
     return binomial_of_either(fold_in(key, 1), shape, n, x / (x + y), y / (x + y))
 
 

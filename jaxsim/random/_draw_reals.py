@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._numerics.floats import keep_between, keep_positive, nudge
+from jaxsim._numerics.floats import keep_between, keep_log_slope, nudge
 from jaxsim._runtime import uniforms
 from jaxsim._runtime.arguments import (
     BOUND,
@@ -146,7 +146,8 @@ def lognormal(
 
 
 def _lognormal(key: Array, shape: Shape, sigma: Array, _: np.dtype) -> Array:
-    return keep_positive(jnp.exp(sigma * _inversion.standard_normal(key, shape, sigma.dtype)))
+    log_x = sigma * _inversion.standard_normal(key, shape, sigma.dtype)
+    return keep_log_slope(jnp.exp(log_x), log_x)
 
 
 @entry_point

@@ -12,7 +12,7 @@ from jaxsim._numerics.floats import (
     exp_below_overflow,
     keep_finite,
     keep_in_unit_interval,
-    keep_positive,
+    keep_log_slope,
 )
 from jaxsim._numerics.special.gamma_slope import gamma_log_slope
 from jaxsim._numerics.special.series import horner, quick_log
@@ -99,7 +99,8 @@ def _gamma_draw_jvp(
 
 
 def gamma(key: Array, shape: Shape, a: Array) -> Array:
-    return keep_positive(gamma_draw(key, shape, a).value)
+    draw = gamma_draw(key, shape, a)
+    return keep_log_slope(draw.value, draw.log)
 
 
 def log_gamma(key: Array, shape: Shape, a: Array) -> Array:
@@ -107,26 +108,45 @@ def log_gamma(key: Array, shape: Shape, a: Array) -> Array:
 
 
 def chi_square(key: Array, shape: Shape, df: Array) -> Array:
-    return keep_positive(2 * gamma_draw(key, shape, df / 2).value)
+    draw = gamma_draw(key, shape, df / 2)
+    return keep_log_slope(2 * draw.value, draw.log)
 
 
-def pair_on_common_scale(key: Array, shape: Shape, a: Array, b: Array) -> tuple[Array, Array]:
+def pair_on_common_scale(key: Array, shape: Shape, a: Array, b: Array) -> tuple[GammaDraw, ...]:
     """Two gamma draws, multiplied by one factor such that they cannot both underflow."""
     x, y = gamma_draw(fold_in(key, 0), shape, a), gamma_draw(fold_in(key, 1), shape, b)
     shift = jax.lax.stop_gradient(jnp.maximum(x.log_factor, y.log_factor))
-    return x.base * jnp.exp(x.log_factor - shift), y.base * jnp.exp(y.log_factor - shift)
+    return GammaDraw(x.base, x.log_factor - shift), GammaDraw(y.base, y.log_factor - shift)
 
 
 def beta(key: Array, shape: Shape, a: Array, b: Array) -> Array:
     x, y = pair_on_common_scale(key, shape, a, b)
-    return keep_in_unit_interval(x / (x + y))
+    return _share(x.value / (x.value + y.value), x.log - y.log, b)
+
+
+@jax.custom_jvp
+def _share(x: Array, logit: Array, b: Array) -> Array:
+    """A beta draw inside (0, 1), whose logit keeps its derivative at the last floats."""
+    return keep_in_unit_interval(x)
+
+
+@_share.defjvp
+@under_our_settings
+def _share_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    x, b = _share(*primals), primals[2]
+    # Moving the float below 1 so adds about epsneg / b^2 to the slope of a plain mean. Where that
+    # would pass 0.001, such draws stay still, and the slope of log(1 - x) misses them.
+    epsneg = jnp.finfo(x.dtype).epsneg
+    is_still = (x == 1 - epsneg) & (b * b < 1e3 * epsneg)
+    return x, jnp.where(is_still, 0, x * (1 - x)) * tangents[1]
 
 
 def fisher_f(key: Array, shape: Shape, df1: Array, df2: Array) -> Array:
     x = gamma_draw(fold_in(key, 0), shape, df1 / 2)
     y = gamma_draw(fold_in(key, 1), shape, df2 / 2)
     ratio = (x.base / df1) / (y.base / df2)
-    return keep_positive(ratio * exp_below_overflow(x.log_factor - y.log_factor))
+    power = x.log_factor - y.log_factor
+    return keep_log_slope(ratio * exp_below_overflow(power), jnp.log(ratio) + power)
 
 
 def student_scale(key: Array, shape: Shape, df: Array) -> Array:
@@ -171,14 +191,15 @@ def ball(key: Array, shape: Shape, p: Array) -> Array:
 def dirichlet(key: Array, shape: Shape, alpha: Array) -> Array:
     classes = alpha.shape[-1]
     if not has_short_rows((*shape, classes)) or classes > _FEW_CLASSES:
-        base, log_factor = gamma_draw(key, (*shape, classes), alpha)
+        base, log_factor = draw = gamma_draw(key, (*shape, classes), alpha)
         parts = base * jnp.exp(
             log_factor - jax.lax.stop_gradient(log_factor.max(-1, keepdims=True))
         )
-        return keep_positive(parts / parts.sum(axis=-1, keepdims=True))
+        return keep_log_slope(parts / parts.sum(-1, keepdims=True), jax.nn.log_softmax(draw.log))
     # The same with the classes first and taken one by one, so that the work runs along the draws.
     alpha = jnp.moveaxis(jax.lax.broadcast_to_rank(alpha, len(shape) + 1), -1, 0)
-    base, log_factor = gamma_draw(key, (classes, *shape), alpha)
+    base, log_factor = draw = gamma_draw(key, (classes, *shape), alpha)
     shift = jax.lax.stop_gradient(functools.reduce(jnp.maximum, log_factor))
     parts = unfused(lambda: base * jnp.exp(log_factor - shift))
-    return jnp.moveaxis(keep_positive(parts / functools.reduce(jnp.add, parts)), 0, -1)
+    shares = parts / functools.reduce(jnp.add, parts)
+    return jnp.moveaxis(keep_log_slope(shares, jax.nn.log_softmax(draw.log, axis=0)), 0, -1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._numerics.floats import keep_between, keep_positive, ratio, times_exp_below_overflow
+from jaxsim._numerics.floats import keep_between, keep_log_slope, ratio, times_exp_below_overflow
 from jaxsim._numerics.special.normal import (
     LOG_SQRT_2PI,
     normal_deviate,
@@ -59,7 +59,7 @@ def standard_gumbel(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
 
 def weibull(key: Array, shape: Shape, scale: Array, concentration: Array) -> Array:
     power = -standard_gumbel(key, shape, scale.dtype) / concentration
-    return keep_positive(times_exp_below_overflow(scale, power))
+    return keep_log_slope(times_exp_below_overflow(scale, power), jnp.log(scale) + power)
 
 
 def cauchy_deviate(p: Array, to_centre: Array) -> Array:

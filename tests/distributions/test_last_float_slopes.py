@@ -1,0 +1,60 @@
+"""The derivative of a mean of logs, where draws stop at the last float."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import polygamma
+
+import jaxsim as js
+from jaxsim import random
+from tests.checks import assert_mean
+
+N, A = 50_000, 0.01
+ONE, TWO, THREE, TWENTY = (polygamma(1, k * A) for k in (1, 2, 3, 20))
+
+
+def shares(a, classes):
+    return jnp.full(classes, A).at[0].set(a)
+
+
+CASES = {
+    "gamma": (lambda key, a: random.gamma(key, a, (N,)), ONE),
+    "Gamma": (lambda key, a: js.Gamma(a, 3.0).sample(key, N), ONE),
+    "a rate": (lambda key, a: js.Gamma(A, a).sample(key, N), -1 / A),
+    "chisquare": (lambda key, a: random.chisquare(key, 2 * a, (N,)), ONE),
+    "beta": (lambda key, a: random.beta(key, a, A, (N,)), ONE - TWO),
+    "1 - beta": (lambda key, a: 1 - js.Beta(A, a).sample(key, N), ONE - TWO),
+    "f": (lambda key, a: random.f(key, 2 * a, 5.0, (N,)), ONE - 1 / A),
+    "dirichlet": (lambda key, a: random.dirichlet(key, shares(a, 3), (N,))[:, 0], ONE - THREE),
+    "Dirichlet": (lambda key, a: js.Dirichlet(shares(a, 20)).sample(key, N)[:, 0], ONE - TWENTY),
+    "Weibull": (lambda key, a: js.Weibull(scale=1e-9, concentration=3 * a).sample(key, N),
+                np.euler_gamma / (3 * A**2)),
+    "LogNormal": (lambda key, a: js.LogNormal(-9000 * a, 5.0).sample(key, N), -9000),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_slope_of_a_mean_of_logs(key, name):
+    draw, expected = CASES[name]
+    slopes = np.float64(jax.jacfwd(lambda a: jnp.log(draw(key, a)))(A))
+    if name in ("a rate", "LogNormal"):  # each draw has the same slope
+        np.testing.assert_allclose(slopes, expected, rtol=1e-4)
+    else:
+        assert_mean(slopes, expected)
+    backward = jax.grad(lambda a: jnp.log(draw(key, a)).mean())(A)
+    assert backward == pytest.approx(slopes.mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize("b", [1e-2, 1e-3])
+def test_the_slope_of_a_plain_mean_is_not_disturbed(key, b):
+    slopes = jax.jacfwd(lambda b: random.beta(key, 2.0, b, (20 * N,)))(b)
+    assert_mean(slopes, -2 / (2 + b) ** 2)
+
+
+def test_the_slope_of_an_expectation(key):
+    def mean(a):
+        return js.expectation(key, lambda x: jnp.log(x[0]), js.Dirichlet(shares(a, 3)), N).value
+
+    # The slope of one draw has a standard deviation of about 1 / A^2.
+    assert jax.grad(mean)(A) == pytest.approx(ONE - THREE, abs=5 / A**2 / N**0.5)
