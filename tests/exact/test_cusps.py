@@ -1,6 +1,5 @@
 """A cusp is bounded, however sharp; a pole is not, however weak."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,12 +17,6 @@ def cusp(x, power=0.1, tip=0.5):
 def test_the_bound_at_a_cusp(power, tip):
     found = js.find_bound(lambda x: cusp(x, power, tip), js.Laplace())
     assert found.log_bound == pytest.approx(np.log(2) + abs(tip) - tip**2 / 2, abs=1e-3)
-
-
-@pytest.mark.slow
-def test_the_bound_at_a_cusp_under_jit():
-    found = jax.jit(lambda: js.find_bound(cusp, js.Laplace()))()
-    assert found.log_bound == pytest.approx(np.log(2) + 0.375, abs=1e-3)
 
 
 @pytest.mark.parametrize(

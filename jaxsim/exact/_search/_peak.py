@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array
 
 from jaxsim._bounds.evaluation import bounds, is_opaque
-from jaxsim._runtime.host import when
 from jaxsim._runtime.vectors import anywhere, greatest, take
 from jaxsim._tracing.evaluation import evaluate
 from jaxsim._tracing.staging import Staged
@@ -67,15 +66,15 @@ def find_peak(target: Staged, cells: Cells) -> Peak:
     ).T
     first, second = near - middle, middle - far
     is_pole = (second > 1e-3 + 8 * noise) & (first > 0.8 * second) & (first < np.inf)
-    if not (line.is_lattice or is_opaque(target)):
+    if xp is np and anywhere(is_pole) and not (line.is_lattice or is_opaque(target)):
         # At a cusp |x|^p the gains shrink by 8^-p, which may be as slowly as at a logarithmic pole.
         # Only a cusp has a finite bound, between the floats too. Gains that shrink by under 1 %
-        # are those of a pole, even if a guard in the formula cuts it off.
-        may_be_cusp = anywhere(is_pole) & ~anywhere(is_pole & (first > 0.99 * second))
+        # are those of a pole, even if a guard in the formula cuts it off. A traced search leaves
+        # this out, as a second copy of the bounds can stall its compiled program.
+        may_be_cusp = ~anywhere(is_pole & (first > 0.99 * second))
         ends = xp.clip(point + steps[:, :1] * line.spacing(point), line.low, line.high)
-        unknown = xp.full_like(ends[0], np.inf)
-        tip = when(may_be_cusp, lambda x: bounds(target, x[0], x[1]).top, ends, unknown)[0]
-        is_cusp = abs(tip) < np.inf
+        tip = bounds(target, ends[0], ends[1]).top[0]
+        is_cusp = may_be_cusp & (abs(tip) < np.inf)
         is_pole &= ~is_cusp
         margin = xp.where(is_cusp, xp.maximum(margin, tip - height + 2 * noise), margin)
     return Peak(
