@@ -148,6 +148,19 @@ def fits_default_int(array: Any) -> bool:
     return array.dtype.kind in "iu" and bool((abs(array) <= np.iinfo(default_int()).max).all())
 
 
+def check_fits(name: str, array: Any) -> None:
+    """Refuse NumPy integers that would wrap around as JAX narrows them."""
+    if not isinstance(array, np.ndarray | np.generic) or array.dtype.kind not in "iu":
+        return
+    info = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+    if info.dtype != array.dtype and (is_lost := (array < info.min) | (array > info.max)).any():
+        raise OverflowError(too_wide(name, array[is_lost][0], info.dtype))
+
+
+def too_wide(name: str, value: Any, dtype: DTypeLike) -> str:
+    return f"{name} has the value {value}, which {dtype} cannot hold; enable x64, and use int64"
+
+
 def require(holds: Any, message: str) -> None:
     """Raise ``ValueError`` if a concrete condition fails anywhere. A traced one passes."""
     if not isinstance(holds, jax.core.Tracer) and not np.all(holds):

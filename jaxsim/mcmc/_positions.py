@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._runtime.arguments import as_numbers, is_float, working_dtype
+from jaxsim._runtime.arguments import as_numbers, check_fits, is_float, working_dtype
 from jaxsim._spaces.layout import shapes_of
 
 
 def as_leaf(value: Any) -> Any:
     """One leaf of a start, as an array in a dtype that JAX has."""
-    array = as_numbers("init", value)
+    check_fits("init", array := as_numbers("init", value))
     is_float = jnp.issubdtype(array.dtype, jnp.floating)
     dtype = working_dtype(array.dtype) if is_float else jax.dtypes.canonicalize_dtype(array.dtype)
     return array.astype(dtype)

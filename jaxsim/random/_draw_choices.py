@@ -21,6 +21,7 @@ from jaxsim._runtime.arguments import (
     as_parameter,
     as_shape,
     as_size,
+    check_fits,
     check_option,
     check_size,
     check_weights,
@@ -30,6 +31,7 @@ from jaxsim._runtime.arguments import (
     is_large,
     is_traced,
     require,
+    too_wide,
 )
 from jaxsim._runtime.bits import check_key
 from jaxsim._runtime.failures import nan_unless
@@ -108,6 +110,7 @@ def choice(
     check_option("choice: mode", mode, MODES)
     shape = as_shape(shape)
     count = math.prod(shape)
+    check_fits("choice: a", a if np.ndim(a) else None)
     population = None if np.ndim(a) == 0 else jnp.asarray(a)
     size = as_size("choice: a", a) if population is None else population.shape[axis]
     if count != 0 and size == 0:
@@ -172,8 +175,11 @@ def permutation(
     check_key(key)
     axis = np.lib.array_utils.normalize_axis_index(axis, np.ndim(x) or 1, "permutation")
     if np.ndim(x) == 0:
-        return _permutations(key, (), as_size("permutation: x", x))
+        size = as_size("permutation: x", x)
+        check_size((size,))
+        return _permutations(key, (), size)
     check_size(np.shape(x))
+    check_fits("permutation: x", x)
     return _permute(key, jnp.asarray(x), axis, independent)
 
 
@@ -201,8 +207,9 @@ def randint(
 ) -> Array:
     """Integers from ``minval`` up to but not including ``maxval``, all equally likely.
 
-    As in JAX, the range is cut to what ``dtype`` holds, and an empty one gives ``minval``. The
-    chances of two values differ by one part in 2^32 at most.
+    As in JAX, the range is cut to what ``dtype`` holds, and an empty one gives ``minval``. But
+    a bound that fits neither ``dtype`` nor JAX's integers, as 10**10 without x64, raises
+    ``OverflowError``. The chances of two values differ by one part in 2^32 at most.
 
     >>> sorted(set(js.random.randint(key, (100,), 1, 4).tolist()))
     [1, 2, 3]
@@ -221,16 +228,31 @@ def _clipped(name: str, bound: Any, less: int, dtype: np.dtype) -> Any:
     """``bound - less`` in ``dtype``, or the nearest value that it holds."""
     goal = jnp.iinfo(dtype)
     if isinstance(bound, int):
+        if not goal.min <= bound - less <= goal.max:
+            _check_cut(name, bound, less, goal, default_int())
         return dtype.type(min(max(bound - less, goal.min), goal.max))
     array = (
         bound if isinstance(bound, Array) and bound.dtype.kind in "iu" else as_numbers(name, bound)
     )
     if not jnp.issubdtype(array.dtype, jnp.integer):
         require(REAL.holds(array), f"{name} must be finite")
+    if isinstance(array, np.ndarray) and array.size:
+        is_integer = jnp.issubdtype(array.dtype, jnp.integer)
+        held_in = jax.dtypes.canonicalize_dtype(array.dtype if is_integer else int)
+        for end in (array.min(), array.max()):
+            _check_cut(name, int(end), less, goal, held_in)
+    if not jnp.issubdtype(array.dtype, jnp.integer):
         array = array.astype(default_int() if is_traced(array) else np.int64)
     own, number = jnp.iinfo(array.dtype), array.dtype.type
     array = array.clip(number(own.min + less), None) - number(less)
     return array.clip(number(max(goal.min, own.min)), number(min(goal.max, own.max))).astype(dtype)
+
+
+def _check_cut(name: str, bound: int, less: int, goal: Any, held_in: DTypeLike) -> None:
+    """JAX cuts a bound to the dtype of the draws only if it can hold that bound to begin with."""
+    own = np.iinfo(held_in)
+    if not (goal.min <= bound - less <= goal.max or own.min <= bound <= own.max):
+        raise OverflowError(too_wide(name, bound, goal.dtype))
 
 
 def _check_classes(name: str, weights: Any, *, log: bool = False) -> None:
