@@ -153,8 +153,10 @@ def check_fits(name: str, array: Any) -> None:
     if not isinstance(array, np.ndarray | np.generic) or array.dtype.kind not in "iu":
         return
     info = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-    if info.dtype != array.dtype and (is_lost := (array < info.min) | (array > info.max)).any():
-        raise OverflowError(too_wide(name, array[is_lost][0], info.dtype))
+    if info.dtype != array.dtype and array.size:
+        for end in (int(np.min(array)), int(np.max(array))):
+            if not info.min <= end <= info.max:
+                raise OverflowError(too_wide(name, end, info.dtype))
 
 
 def too_wide(name: str, value: Any, dtype: DTypeLike) -> str:
