@@ -13,10 +13,14 @@ import numpy as np
 from jax.export import is_symbolic_dim
 from jax.typing import DTypeLike
 
+from jaxsim._runtime import memory
+
 Shape = tuple[int, ...]
 
 # Elements are addressed by int32, which is all JAX offers without x64.
 MAX_ELEMENTS = 2**31 - 1
+# Any machine that runs JAX has this many bytes, so a smaller call does not ask how many there are.
+_ALWAYS_FITS = 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,38 @@ def common_float(*values: Any) -> np.dtype:
     return max(floats, key=lambda dtype: dtype.itemsize, default=default_float())
 
 
+def unmasked(name: str, value: Any) -> Any:
+    """The plain array behind a masked one. Masked entries, which NumPy would use, are refused."""
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    if np.ma.is_masked(value):
+        rows = np.unique(np.atleast_1d(value.mask).nonzero()[0])
+        listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" * (len(rows) > 5))
+        where = f"has masked entries, in row{'s' * (len(rows) > 1)} {listed}"
+        raise ValueError(
+            f"{name} {where if value.ndim else 'is masked'}, and jaxsim cannot skip what is "
+            "masked; leave it out, as with .compressed(), or replace it with .filled(value)"
+        )
+    return value.data
+
+
+def masked_as_nan(name: str, value: Any) -> Any:
+    """For data in which NaN means missing: masked entries become NaN, and so integers floats."""
+    if not isinstance(value, np.ma.MaskedArray) or not np.ma.is_masked(value):
+        return unmasked(name, value)
+    if value is np.ma.masked:  # which stands alone in a list
+        return math.nan
+    if value.dtype.kind != "f":
+        known = value.compressed()
+        require(
+            known.astype(default_float()) == known,
+            f"{name} has masked integers, which become floats, but some are too large for "
+            f"{default_float()} to hold exactly; enable x64",
+        )
+        value = value.astype(default_float())
+    return value.filled(np.nan)
+
+
 def as_numbers(name: str, value: Any) -> Any:
     """A tracer if ``value`` holds one, else a NumPy array; anything not numeric is refused."""
     if isinstance(value, jax.core.Tracer):
@@ -84,7 +120,7 @@ def as_numbers(name: str, value: Any) -> Any:
     elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         array = value
     else:
-        array = np.asarray(value)
+        array = np.asarray(unmasked(name, value))
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
         raise TypeError(
@@ -209,16 +245,34 @@ def as_shape(shape: Any) -> Shape:
         return (as_size("shape", shape[0]),)
     is_sequence = isinstance(shape, tuple | Sequence) or getattr(shape, "ndim", 0) == 1
     sizes = tuple(as_size("shape", size) for size in (shape if is_sequence else [shape]))
-    check_size(sizes)
+    check_size(sizes, 1)  # the dtype is not known here
     return sizes
 
 
-def check_size(shape: Shape) -> None:
-    """Refuse an array that one call cannot address."""
-    if is_large(math.prod(shape), MAX_ELEMENTS + 1):
+def check_size(
+    shape: Shape,
+    itemsize: int = 4,
+    *,
+    beside: int = 0,
+    remedy: str = "split the key and draw in parts",
+) -> None:
+    """Refuse an array that one call cannot address, or that memory cannot hold.
+
+    ``beside`` is the least number of bytes that the call needs apart from that array.
+    """
+    size = math.prod(shape)
+    needed = size * itemsize + beside
+    if not is_large(needed, _ALWAYS_FITS):
+        return
+    if is_large(size, MAX_ELEMENTS + 1):
         raise ValueError(
-            f"shape {shape} has {math.prod(shape):,} elements, over the limit of "
-            f"{MAX_ELEMENTS:,} for one call; split the key and draw in parts"
+            f"shape {shape} has {size:,} elements, over the limit of "
+            f"{MAX_ELEMENTS:,} for one call; {remedy}"
+        )
+    if needed > memory.total_memory():
+        raise ValueError(
+            f"a result of shape {shape} needs at least {needed / 1e9:,.1f} GB, over the limit of "
+            f"{memory.total_memory() / 1e9:,.1f} GB of memory; {remedy}"
         )
 
 

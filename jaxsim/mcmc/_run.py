@@ -15,7 +15,6 @@ from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     MAX_ELEMENTS,
     as_count,
-    check_size,
     default_float,
     is_float,
     is_traced,
@@ -37,6 +36,7 @@ from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._kernel import Kernel, PathStats, Stepper
 from jaxsim.mcmc._mixing import local_chains
 from jaxsim.mcmc._positions import as_leaf
+from jaxsim.mcmc._room import check_room
 from jaxsim.targets._checks import caveats_at, resolution_caveat
 from jaxsim.targets._target import naming_nans
 
@@ -127,7 +127,7 @@ def run(
         lambda x, like: x if can_draw(x) else x.astype(like.dtype), init, point, is_leaf=can_draw
     )
     layout = Layout.of(point)
-    check_size((chains, n, max(leaf.size for leaf in layout.leaves)))
+    check_room(layout.leaves, chains, n)
     plan = _Plan(layout, chains, per_chain, over_mesh(mesh, chains, "chains"))
 
     with own_mesh(plan.sharding):

@@ -65,6 +65,7 @@ def categorical(
         checked = checked.__array_namespace__().moveaxis(checked, axis, -1)
     _check_classes("categorical: logits", checked, log=True)
     shape = result_shape("categorical", shape, logits=checked.shape[:-1])
+    check_size(shape)
     if not replace:
         _check_enough(
             "categorical", _count_per_row(shape, checked), checked.shape[-1], checked > -np.inf
@@ -109,6 +110,7 @@ def choice(
     check_key(key)
     check_option("choice: mode", mode, MODES)
     shape = as_shape(shape)
+    check_size(shape)
     count = math.prod(shape)
     check_fits("choice: a", a if np.ndim(a) else None)
     population = None if np.ndim(a) == 0 else jnp.asarray(a)
@@ -221,6 +223,7 @@ def randint(
     first = _clipped("randint: minval", minval, 0, dtype)
     last = _clipped("randint: maxval", maxval, 1, dtype)
     shape = result_shape("randint", as_shape(shape), minval=first.shape, maxval=last.shape)
+    check_size(shape, dtype.itemsize)
     return _choice.integers(key, shape, first, last)
 
 

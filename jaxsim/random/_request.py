@@ -54,7 +54,7 @@ def result_shape(owner: str, shape: Any, **batch_shapes: Shape) -> Shape:
     """The shape asked for, which the parameters must broadcast to, or else their common shape."""
     common = broadcast_shapes(owner, **batch_shapes) if any(batch_shapes.values()) else ()
     if shape is None:
-        check_size(common)
+        check_size(common, 1)
         return common
     shape = as_shape(shape)
     if common and broadcast_shapes(owner, shape=shape, **batch_shapes) != shape:
@@ -97,6 +97,8 @@ def elementwise(
 
 @functools.lru_cache(maxsize=4096)
 def _compiled(kernel: Kernel, domains: tuple[Domain, ...], shape: Shape, dtype: np.dtype) -> Kernel:
+    check_size(shape, dtype.itemsize)
+
     def checked(values: tuple[Array, ...], key: Array, shape: Shape) -> Array:
         checks = [domain.holds(value) for domain, value in zip(domains, values, strict=True)]
         draws = narrowed(kernel(key, shape, *values, dtype), dtype)
