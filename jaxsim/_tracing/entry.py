@@ -13,9 +13,11 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from jaxsim._runtime import settings
+from jaxsim._runtime.arguments import unmasked
 from jaxsim._tracing.placement import Placement, automatic
 from jaxsim._tracing.replay import hide_variation, run_unhidden
 
@@ -74,6 +76,9 @@ def _run(function: Callable[..., Any], args: Any, kwargs: Any, caller: _Caller, 
     if sharding is not None:
         placement.aim_at(sharding)
     leaves, structure = jax.tree.flatten((args, kwargs), _is_users_code)
+    if any(map(_is_masked_array, leaves)) and not hasattr(function, "_reads_masks"):
+        args, kwargs = _without_masks(function, args, kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs), _is_users_code)
     taken = [placement.take(x) for x in leaves]
     changes: list[tuple[Any, Any]] = []
     if placement.mesh is not None:
@@ -93,6 +98,31 @@ def _run(function: Callable[..., Any], args: Any, kwargs: Any, caller: _Caller, 
     if placement.mesh is None and placement.device is None and sharding is None:
         return result
     return jax.tree.map(lambda x: placement.give(x, sharding), result, is_leaf=_is_users_code)
+
+
+def _is_masked_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ma.MaskedArray)
+
+
+def reads_masks(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function, below ``entry_point``, that gives masked entries a meaning."""
+    function._reads_masks = True  # type: ignore[attr-defined]
+    return function
+
+
+def _without_masks(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, Any]:
+    """The arguments with plain arrays for masked ones, or an error that names the argument."""
+    bound = inspect.signature(function).bind(*args, **kwargs)
+
+    def plain(name: str, path: Any, leaf: Any) -> Any:
+        return unmasked(name + jax.tree_util.keystr(path), leaf)
+
+    for name, value in bound.arguments.items():
+        if any(map(_is_masked_array, jax.tree.leaves(value, _is_users_code))):
+            bound.arguments[name] = jax.tree.map_with_path(
+                functools.partial(plain, name), value, is_leaf=_is_users_code
+            )
+    return bound.args, bound.kwargs
 
 
 def _is_users_code(node: Any) -> bool:
@@ -149,11 +179,12 @@ def _constructor(initialize: Callable[..., None]) -> Callable[..., None]:
     def construct(self: Any, *args: Any, **kwargs: Any) -> None:
         vars(self).update(fields(lambda: self, *args, **kwargs))
 
-    @entry_point
-    def fields(instance: Callable[[], Any], /, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def set_fields(instance: Callable[[], Any], /, *args: Any, **kwargs: Any) -> dict[str, Any]:
         initialize(instance(), *args, **kwargs)
         return vars(instance())
 
+    set_fields.__wrapped__ = initialize  # type: ignore[attr-defined]  # for the arguments' names
+    fields = entry_point(set_fields)
     return construct
 
 

@@ -19,6 +19,7 @@ from jaxsim._runtime.arguments import (
     as_numbers,
     check_size,
     common_float,
+    masked_as_nan,
     require,
 )
 from jaxsim._runtime.bits import check_key, example_key, fold_in, lane_keys, split
@@ -28,7 +29,7 @@ from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._spaces.layout import point_in
 from jaxsim._spaces.points import cast_like, is_finite, is_number_list
-from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.entry import entry_point, entry_points, reads_masks
 from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.indices import index_caveat, read_indices
 from jaxsim._tracing.staging import Staged, stage
@@ -142,6 +143,7 @@ def _recorded(cloud: Cloud, row: dict[str, Any]) -> dict[str, Any]:
 
 
 @entry_point
+@reads_masks
 def particle_filter(
     key: Array,
     initial: Any,
@@ -157,7 +159,7 @@ def particle_filter(
 
     ``initial`` is the law of the state at time 0. ``transition(state)`` is that of the next state,
     and ``observation(state)`` that of ``data[t]``. Either may take the time as a second argument:
-    that of the state being drawn, or observed. An observation that is NaN is skipped.
+    that of the state being drawn, or observed. An observation that is NaN or masked is skipped.
 
     The exponential of ``log_likelihood`` is unbiased. ``paths`` also keeps n whole histories.
 
@@ -175,6 +177,7 @@ def particle_filter(
         as_count("n", n, minimum=1, maximum=MAX_WEIGHTS),
         as_distribution(initial, "initial"),
     )
+    data = jax.tree.map(lambda x: masked_as_nan("data", x), data)
     data = jax.tree.map(lambda x: jnp.asarray(as_numbers("data", x)), data, is_leaf=is_number_list)
     lengths = {x.shape[:1] for x in jax.tree.leaves(data)}
     require(
