@@ -101,6 +101,9 @@ def expectation(
     - under the score function or importance weights, a moving jump of the density other than a
       ``where`` that selects -inf.
 
+    The derivative is NaN if ``f`` still changes where draws stop at the last float, as at shapes
+    near 0.01; sample the log itself, or enable x64. A pathwise mean of logs near 0 is exempt.
+
     Args:
         f: maps one draw to a number, a boolean, an array or a pytree. Leave it out, as in
             ``expectation(key, dist, n)``, for the mean of the draws themselves.

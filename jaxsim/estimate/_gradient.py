@@ -26,6 +26,7 @@ from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._mixture import sample_with_score
 from jaxsim.distributions._pointwise import laws_in, point_of
 from jaxsim.distributions._scalar import is_scalar
+from jaxsim.estimate._last_floats import spoils_slope
 from jaxsim.estimate._stream import Plan, Problem
 
 GRADIENTS = ("auto", "pathwise", "score")
@@ -80,7 +81,17 @@ def _carrier_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]
     if estimator.checks_support:
         ok &= problem.dist._has_fixed_support()
     # A failed run has NaN selected in place of its draws, and that has a derivative of zero.
-    failure = jnp.where(ok, 0, jnp.nan) * sum(direction.sum() for direction in directions)
+    fixed = lax.stop_gradient(problem)
+    keeps_logs = estimator.score != "all" and plan.design.method == "iid"
+    is_spoilt = any(jax.tree.leaves(marks.dist)) and spoils_slope(
+        functools.partial(_columns, fixed),
+        fixed.dist,
+        fold_in(fixed.key, _BASELINE_KEY),
+        keeps_logs,
+    )
+    failure = jnp.where(ok & ~jnp.asarray(is_spoilt), 0, jnp.nan) * sum(
+        direction.sum() for direction in directions
+    )
     return derivative_carrier(plan, problem, blocks, ok), slope + failure.astype(slope.dtype)
 
 

@@ -124,6 +124,14 @@ def beta(key: Array, shape: Shape, a: Array, b: Array) -> Array:
     return _share(x.value / (x.value + y.value), x.log - y.log, b)
 
 
+def moves_beside_one(b: Array) -> Array:
+    """Whether a beta draw at the last float below 1 carries the slope of log(1 - x).
+
+    That adds about epsneg / b^2 to the slope of a plain mean, which is allowed up to 0.001.
+    """
+    return b * b >= 1e3 * jnp.finfo(b.dtype).epsneg
+
+
 @jax.custom_jvp
 def _share(x: Array, logit: Array, b: Array) -> Array:
     """A beta draw inside (0, 1), whose logit keeps its derivative at the last floats."""
@@ -134,10 +142,7 @@ def _share(x: Array, logit: Array, b: Array) -> Array:
 @under_our_settings
 def _share_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     x, b = _share(*primals), primals[2]
-    # Moving the float below 1 so adds about epsneg / b^2 to the slope of a plain mean. Where that
-    # would pass 0.001, such draws stay still, and the slope of log(1 - x) misses them.
-    epsneg = jnp.finfo(x.dtype).epsneg
-    is_still = (x == 1 - epsneg) & (b * b < 1e3 * epsneg)
+    is_still = (x == 1 - jnp.finfo(x.dtype).epsneg) & ~moves_beside_one(b)
     return x, jnp.where(is_still, 0, x * (1 - x)) * tangents[1]
 
 

@@ -58,3 +58,19 @@ def test_the_slope_of_an_expectation(key):
 
     # The slope of one draw has a standard deviation of about 1 / A^2.
     assert jax.grad(mean)(A) == pytest.approx(ONE - THREE, abs=5 / A**2 / N**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "law", "options"),
+    [
+        (jnp.log, js.Gamma, {"gradient": "score"}),
+        (jnp.log, lambda a: js.Truncated(js.Gamma(a), 0, 5), {}),
+        (lambda x: jnp.log1p(-x), lambda a: js.Beta(2.0, a / 10), {}),
+        (lambda x: jnp.log(x) ** 2, js.Gamma, {}),
+        (jnp.log, js.InverseGamma, {}),
+        (jnp.log, lambda a: js.Pareto(concentration=a, scale=1.0), {}),
+    ],
+)
+def test_a_slope_that_depends_on_the_lost_mass_is_nan(key, f, law, options):
+    assert np.isnan(jax.grad(lambda a: js.expectation(key, f, law(a), 4096, **options).value)(A))
