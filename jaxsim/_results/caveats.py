@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxsim._runtime.arguments import Shape, is_traced
+from jaxsim._runtime.arguments import Shape, is_traced, listed
 from jaxsim._runtime.host import frozen, namespace, primal
 
 
@@ -117,11 +117,6 @@ def first_message(message: str, flags: Any, figures: Mapping[str, Any], verb: st
 def labels(subjects: Iterable[tuple[str, Shape]]) -> list[str]:
     """A name such as ``z[3]`` for each coordinate."""
     return [f"{name}{list(i) or ''}" for name, shape in subjects for i in np.ndindex(shape)]
-
-
-def listed(items: Any) -> str:
-    more = f" and {len(items) - 5:,} more" if len(items) > 5 else ""
-    return ", ".join(map(str, items[:5])) + more
 
 
 # A tracer of the function that is being traced, and the caveats of the calls that it has made.

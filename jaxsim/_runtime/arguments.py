@@ -79,14 +79,18 @@ def common_float(*values: Any) -> np.dtype:
     return max(floats, key=lambda dtype: dtype.itemsize, default=default_float())
 
 
+def listed(items: Any) -> str:
+    more = f" and {len(items) - 5:,} more" if len(items) > 5 else ""
+    return ", ".join(map(str, items[:5])) + more
+
+
 def unmasked(name: str, value: Any) -> Any:
     """The plain array behind a masked one. Masked entries, which NumPy would use, are refused."""
     if not isinstance(value, np.ma.MaskedArray):
         return value
     if np.ma.is_masked(value):
         rows = np.unique(np.atleast_1d(value.mask).nonzero()[0])
-        listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" * (len(rows) > 5))
-        where = f"has masked entries, in row{'s' * (len(rows) > 1)} {listed}"
+        where = f"has masked entries, in row{'s' * (len(rows) > 1)} {listed(rows)}"
         raise ValueError(
             f"{name} {where if value.ndim else 'is masked'}, and jaxsim cannot skip what is "
             "masked; leave it out, as with .compressed(), or replace it with .filled(value)"

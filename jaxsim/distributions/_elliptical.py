@@ -20,7 +20,7 @@ from jaxsim._numerics.covariance import (
 from jaxsim._numerics.floats import keep_finite
 from jaxsim._numerics.special.normal import LOG_SQRT_2PI
 from jaxsim._numerics.special.saddle_point import log_peak
-from jaxsim._results.status import warn
+from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import (
     POSITIVE,
     REAL,

@@ -80,18 +80,14 @@ def _carrier_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]
     _, slope = jax.jvp(mean, [leaves[i] for i in moving], directions)
     if estimator.checks_support:
         ok &= problem.dist._has_fixed_support()
+    is_sound = ok
+    if any(jax.tree.leaves(marks.dist)):
+        fixed = lax.stop_gradient(problem)
+        keeps_logs = estimator.score != "all" and plan.design.method == "iid"
+        columns, key = functools.partial(_columns, fixed), fold_in(fixed.key, _BASELINE_KEY)
+        is_sound = ok & ~spoils_slope(columns, fixed.dist, key, keeps_logs)
     # A failed run has NaN selected in place of its draws, and that has a derivative of zero.
-    fixed = lax.stop_gradient(problem)
-    keeps_logs = estimator.score != "all" and plan.design.method == "iid"
-    is_spoilt = any(jax.tree.leaves(marks.dist)) and spoils_slope(
-        functools.partial(_columns, fixed),
-        fixed.dist,
-        fold_in(fixed.key, _BASELINE_KEY),
-        keeps_logs,
-    )
-    failure = jnp.where(ok & ~jnp.asarray(is_spoilt), 0, jnp.nan) * sum(
-        direction.sum() for direction in directions
-    )
+    failure = jnp.where(is_sound, 0, jnp.nan) * sum(direction.sum() for direction in directions)
     return derivative_carrier(plan, problem, blocks, ok), slope + failure.astype(slope.dtype)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxsim._numerics.floats import is_saturated, power_of_two
 from jaxsim._numerics.weights import places_by_weight
-from jaxsim._results.caveats import Caveat, listed
-from jaxsim._runtime.arguments import is_float, is_traced
+from jaxsim._results.caveats import Caveat
+from jaxsim._runtime.arguments import is_float, is_traced, listed
 from jaxsim._runtime.host import frozen, is_eager, is_on_host, namespace, primal, readable
 from jaxsim._spaces.layout import point_in
 from jaxsim._spaces.points import named_leaves
