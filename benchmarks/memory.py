@@ -1,6 +1,7 @@
-"""Peak memory of ``js.expectation`` as the draws grow: ``python -m benchmarks.memory [n ...]``.
+"""Peak memory of a whole process: ``python -m benchmarks.memory [n ...]``, or with ``--data``.
 
-Each size runs in a process of its own, since a process never reports a lower peak than before.
+The first follows ``js.expectation`` as the draws grow. The second gives each method 1e5 data and
+1e5 draws. Each row runs in a process of its own, since a process never reports a lower peak.
 """
 
 import json
@@ -9,6 +10,7 @@ import sys
 import time
 
 import jax
+import numpy as np
 
 import jaxsim as js
 from benchmarks.harness import in_new_process
@@ -16,11 +18,35 @@ from benchmarks.harness import in_new_process
 SIZES = (10**8, 3 * 10**8, 10**9)
 # The peak varies by a few percent from run to run; keeping the draws would add gigabytes.
 MOST_GROWTH = 1.1
+N = 100_000
+MOST_WITH_DATA = 1e9
 
 
-def measure(n):
-    began = time.perf_counter()
-    estimate = js.expectation(jax.random.key(0), lambda x: x, js.Normal(1000.0, 1.0), n)
+def with_data(method, key):
+    """The posterior mean of a slope. It is near 0.5, with a standard deviation near 0.6."""
+    x = np.float32(np.random.default_rng(0).normal(size=N) / 250)
+
+    def likelihood(slope):
+        return js.Normal(slope * x).log_prob(0.8 * x) + np.log(2 * np.pi) / 2
+
+    prior = js.Normal()
+    target = js.posterior(prior, likelihood)
+    methods = {
+        "importance": lambda: js.importance(key, target, prior, N).expectation(),
+        "rejection": lambda: js.rejection(key, target, prior, N).expectation(),
+        "from_density": lambda: js.expectation(key, None, js.from_density(target), N),
+        "smc": lambda: js.smc(key, prior, likelihood, N).expectation(),
+        "mcmc": lambda: js.mcmc.run(key, js.mcmc.random_walk(target), 0.0, N // 4).expectation(),
+    }
+    return methods[method]()
+
+
+def measure(row):
+    began, key = time.perf_counter(), jax.random.key(0)
+    if row.isdigit():
+        estimate = js.expectation(key, lambda x: x, js.Normal(1000.0, 1.0), int(row))
+    else:
+        estimate = with_data(row, key)
     seconds = time.perf_counter() - began
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
@@ -28,22 +54,26 @@ def measure(n):
     return {"peak": peak + device, "seconds": seconds, "estimate": repr(estimate)}
 
 
-def main(sizes):
-    print(f"{'draws':>8} {'peak MB':>8} {'if kept':>8} {'seconds':>8}  mean of N(1000, 1)")
-    peaks = []
-    for n in sizes:
-        run = in_new_process("benchmarks.memory", "--one", n)
-        peaks.append(run["peak"])
-        print(
-            f"{n:8.0e} {run['peak'] / 1e6:8.0f} {4 * n / 1e6:8.0f} {run['seconds']:8.1f}  "
-            f"{run['estimate']}"
-        )
-    if max(peaks) > MOST_GROWTH * min(peaks):
-        sys.exit("peak memory is not flat")
+def peaks_of(rows):
+    print(f"{'':>12} {'peak MB':>8} {'seconds':>8}  estimate")
+    for row in rows:
+        run = in_new_process("benchmarks.memory", "--one", row)
+        print(f"{row:>12} {run['peak'] / 1e6:8.0f} {run['seconds']:8.1f}  {run['estimate']}")
+        yield run["peak"]
+
+
+def main(arguments):
+    if arguments[:1] == ["--one"]:
+        print(json.dumps(measure(arguments[1])))
+    elif arguments == ["--data"]:
+        rows = ("importance", "rejection", "from_density", "smc", "mcmc")
+        if max(peaks_of(rows)) > MOST_WITH_DATA:
+            sys.exit("a method took over 1 GB")
+    else:
+        peaks = list(peaks_of([int(float(n)) for n in arguments] or SIZES))
+        if max(peaks) > MOST_GROWTH * min(peaks):
+            sys.exit("peak memory is not flat")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"]:
-        print(json.dumps(measure(int(sys.argv[2]))))
-    else:
-        main([int(float(n)) for n in sys.argv[1:]] or SIZES)
+    main(sys.argv[1:])

@@ -285,8 +285,8 @@ def broadcast_shapes(owner: str, **shapes: Shape) -> Shape:
     try:
         return jnp.broadcast_shapes(*shapes.values())
     except (TypeError, ValueError):
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise ValueError(f"{owner}: these shapes do not broadcast: {listed}") from None
+        named = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"{owner}: these shapes do not broadcast: {named}") from None
 
 
 def check_option(name: str, value: Any, options: Collection[Any]) -> None:

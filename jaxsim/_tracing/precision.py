@@ -71,7 +71,8 @@ def _margins(function: Staged, point: Any) -> list[Array]:
             # A square is in most log densities, and is slow to overflow.
             return any(are_powers) or (step.name in _POWERS and step.params.get("y") != 2)
         if any(are_powers):
-            info, size = jnp.finfo(outputs[0].dtype), outputs[0]
+            # Under a constant select, XLA would fold this log and its minimum for every point.
+            info, size = jnp.finfo(outputs[0].dtype), jax.lax.optimization_barrier(outputs[0])
             room = jnp.minimum(size - np.log(info.tiny), np.log(info.max) - size)
             found.append(jnp.where(jnp.isfinite(size), room, jnp.inf).min(initial=jnp.inf))
         return False
