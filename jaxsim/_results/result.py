@@ -42,7 +42,8 @@ class Result(eqx.Module):
         """
         report(self._caveats)  # first, since a mistake in the target may be why it failed
         self.status.raise_if_failed()
-        if can_report(plain := primal(self)) and (is_traced(plain.status) or np.all(plain.ok)):
+        plain = primal(self)
+        if can_report(plain) and (is_traced(plain.status) or not np.asarray(plain.status).any()):
             with np.errstate(all="ignore"):
                 report(plain._find_caveats())
         return self

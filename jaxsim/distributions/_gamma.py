@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxsim._numerics.floats import (
     exp_below_overflow,
     inverse_excess,
-    keep_log_slope,
     keep_positive,
     ratio,
 )
@@ -25,7 +24,7 @@ from jaxsim._numerics.special.textbook import textbook
 from jaxsim._runtime.arguments import POSITIVE, Domain, Shape
 from jaxsim.distributions._continuous import invert_continuous
 from jaxsim.distributions._scalar import ScalarDistribution
-from jaxsim.random._gamma import chi_square, gamma_draw
+from jaxsim.random._gamma import chi_square, gamma_draw, over_rate
 
 
 def rough_log_ratio(a: Array, z: Array) -> Array:
@@ -54,10 +53,7 @@ class Gamma(ScalarDistribution):
         self.concentration, self.rate = self._parameters(concentration, rate)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        base, log_factor = draw = gamma_draw(key, shape, self.concentration)
-        # In halves, since a small rate can bring back a factor that would underflow alone.
-        root = jnp.exp(log_factor / 2)
-        return keep_log_slope(base * root / self.rate * root, draw.log - jnp.log(self.rate))
+        return over_rate(gamma_draw(key, shape, self.concentration), self.rate)
 
     def _log_prob(self, x: Array) -> Array:
         a, rate = self.concentration, self.rate

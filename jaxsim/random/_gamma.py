@@ -1,7 +1,7 @@
 """Gamma draws (Marsaglia and Tsang 2000), and the laws that are ratios of them."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxsim._numerics.floats import (
     keep_finite,
     keep_in_unit_interval,
     keep_log_slope,
+    keep_positive,
 )
 from jaxsim._numerics.special.gamma_slope import gamma_log_slope
 from jaxsim._numerics.special.series import horner, quick_log
@@ -101,6 +102,21 @@ def _gamma_draw_jvp(
 def gamma(key: Array, shape: Shape, a: Array) -> Array:
     draw = gamma_draw(key, shape, a)
     return keep_log_slope(draw.value, draw.log)
+
+
+@jax.custom_jvp
+def over_rate(draw: GammaDraw, rate: Array) -> Array:
+    """``draw / rate``, whose log keeps its derivative where it underflows."""
+    # In halves, since a small rate can bring back a factor that would underflow alone.
+    root = jnp.exp(draw.log_factor / 2)
+    return keep_positive(draw.base * root / rate * root)
+
+
+@over_rate.defjvp
+@under_our_settings
+def _over_rate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x = over_rate(*primals)
+    return x, x * jax.jvp(lambda draw, rate: draw.log - jnp.log(rate), primals, tangents)[1]
 
 
 def log_gamma(key: Array, shape: Shape, a: Array) -> Array:

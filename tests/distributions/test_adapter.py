@@ -107,7 +107,7 @@ def test_a_tail_with_no_digits_left_is_told():
     assert law.isf(1e-3) == pytest.approx(stats.genpareto.isf(1e-3, 0.8, scale=2), rel=1e-3)
     with pytest.warns(js.SamplingWarning, match="write isf"):
         assert np.isnan(law.isf(1e-9))
-    assert np.isnan(jax.jit(law.isf)(1e-9))
+    assert np.isnan(jax.jit(lambda p: law.isf(p))(1e-9))
     for tail in (law.sf, law.log_sf):
         with pytest.warns(js.SamplingWarning, match="write sf"):
             tail(1e7)

@@ -201,7 +201,7 @@ stairs.def_abstract_eval(lambda x: x)
 stairs.def_impl(jnp.floor)
 mlir.register_lowering(stairs, mlir.lower_fun(jnp.floor, multiple_results=False))
 batching.primitive_batchers[stairs] = lambda x, axes: (stairs.bind(*x), axes[0])
-ad.defjvp_zero(stairs)
+ad.primitive_jvps[stairs] = lambda x, _: (stairs.bind(*x), jnp.zeros_like(*x))
 
 
 def test_a_step_that_costs_the_certificate_is_named(key):

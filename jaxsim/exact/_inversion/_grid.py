@@ -52,7 +52,7 @@ def _moments(table: Table) -> tuple[Array, Array]:
 
 def from_grid(values: Any, points: Any) -> GridLaw:
     dtype = common_float(values, points)
-    shapes = as_numbers("cdf", values).shape, as_numbers("support", points).shape
+    shapes = as_numbers("cdf", values).shape, np.shape(points)
     require(
         shapes[0] == shapes[1] and len(shapes[0]) == 1 and shapes[0][0] > 1,
         "on a grid the call is from_cdf(values, points), with two vectors of one length, at least "
