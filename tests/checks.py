@@ -100,3 +100,8 @@ def assert_lowers_for_accelerators(function, *args):
     for platform in ("cuda", "tpu"):
         leaves_of = jax.jit(lambda: jax.tree.leaves(function(*args)))
         assert leaves_of.trace().lower(lowering_platforms=(platform,)).as_text()
+
+
+def assert_near(estimate, truth):
+    gap = abs(np.float64(estimate.value) - truth)
+    assert np.all(gap < 5 * np.float64(estimate.std_error)), estimate

@@ -20,7 +20,7 @@ from jaxsim._numerics.floats import power_of_two
 from jaxsim._tracing.recognition import is_call_of, recognise
 from jaxsim._tracing.replay import apply
 from jaxsim._tracing.staging import Staged
-from jaxsim._tracing.traversal import Step, floats, interpret, signature
+from jaxsim._tracing.traversal import Step, floats, interpret
 
 _COPIES = {"stop_gradient", "optimization_barrier", "name", "device_put"}
 _KEEP_WHOLE = {"convert_element_type", "select_n", "neg", "abs", *rules.MOVES}
@@ -190,12 +190,9 @@ class Interpreter:
 
     def _scan(self, step: Step, operands: list[Value]) -> list[Value] | None:
         """A scan of bounds. A carry that depends on no bound stays a plain number."""
-        body = step.params["jaxpr"]
-        inputs, outputs = signature(body)
-        if len(inputs) != len(operands) or len(outputs) != len(step.outputs):
+        if (counts := step.scan_counts) is None:
             return None
-        n_carry = sum(a.ndim == b.ndim for a, b in zip(outputs, step.outputs, strict=True))
-        n_own = sum(a.ndim == b.ndim for a, b in zip(inputs, step.inputs, strict=True))
+        body, n_own, n_carry = step.params["jaxpr"], sum(counts), counts[1]
         shared, start = operands[: n_own - n_carry], operands[n_own - n_carry : n_own]
         is_fixed = [x.is_fixed for x in start]
         seen: list[Value] = []

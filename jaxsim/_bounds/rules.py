@@ -189,6 +189,8 @@ def is_as_expected(step: Step) -> bool:
     """Whether the step has no effect and no parameter that its rule would overlook."""
     if step.is_sealed or (step.has_effects and not step.programs):
         return False
+    if step.name in MOVES and step.programs:  # as ``x.at[i].apply(f)`` has
+        return False
     if step.name in _RUN_AS_THEY_ARE or step.callee is not None:
         return True
     others = {name: x for name, x in step.params.items() if x is not None}

@@ -5,6 +5,7 @@ import contextvars
 import dataclasses
 import functools
 import inspect
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -27,9 +28,10 @@ class SamplingWarning(UserWarning):
     - floats are over 0.5 apart at a log density, or at a term that cancels in it;
     - float64 input to ``WeightedSamples``, ``Categorical``, ``from_cdf``, ``MarkovChain`` or a
       binomial loses what matters in float32. Log weights are shifted first, so an offset costs them
-      nothing. Data that a target closes over are narrowed by JAX, unchecked;
+      nothing. Floats that a target closes over are narrowed by JAX, unchecked;
     - over 0.1 % of the draws from a proposal or a prior that count are the last float of a support;
     - tracing a function advances a generator of NumPy or Python;
+    - a function reads a masked array without its mask, or integers that wrap around;
     - an index is out of range, or all n x n results of a broadcast are summed;
     - a term of ``js.posterior`` is a product of powers and exponentials, or a target on a bounded
       range is never negative and falls to 0 at both ends, as a density would;
@@ -47,6 +49,18 @@ class SamplingWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a ``SamplingWarning`` that points at the caller's line, not at ours."""
     warnings.warn(message, SamplingWarning, stacklevel=_depth_of_caller())
+
+
+def is_read_by_user() -> bool:
+    """Inside ``__getattribute__``: whether the reader is no library that walks over fields."""
+    module = sys._getframe(2).f_globals.get("__name__", "equinox")  # whose made code has no name
+    return module.partition(".")[0] not in (
+        "jaxsim",
+        "jax",
+        "equinox",
+        "dataclasses",
+        "wadler_lindig",
+    )
 
 
 def _depth_of_caller() -> int:

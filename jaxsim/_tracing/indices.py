@@ -1,7 +1,6 @@
 """An index past the end of an axis, for which JAX gives the nearest element without a word."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,21 +39,31 @@ _ON_INDICES: dict[str, Any] = {
 }
 
 
-@functools.lru_cache(maxsize=256)
+def _is_look_up(step: Step) -> bool:
+    """One of the user's. Library code looks after its own indices."""
+    return step.name in ("gather", "dynamic_slice") and step.is_users
+
+
+@functools.lru_cache(maxsize=1024)
 def _has_look_up(program: Any) -> bool:
-    return any(step.name in ("gather", "dynamic_slice") for step in steps(program.jaxpr))
+    return any(_is_look_up(step) or _holds_look_up(step) for step in steps(program, is_deep=False))
 
 
-def _is_library_call(step: Step, _: Any) -> bool:
-    """Library code looks after its own indices."""
-    return step.function is not None
+def _holds_look_up(step: Step) -> bool:
+    return not step.calls_jax and any(map(_has_look_up, step.programs))
+
+
+def _is_closed(step: Step, _: Any) -> bool:
+    return step.function is not None and not _holds_look_up(step)
 
 
 def _indices(step: Step, operands: list[Any]) -> list[tuple[int, Any]]:
     """The lengths of the axes that a look-up indexes, each with its index, if no mode was given."""
+    if not _is_look_up(step):
+        return []
     if step.name == "dynamic_slice":
         return list(zip(step.inputs[0].shape, operands[1:], strict=True))
-    if step.name != "gather" or step.params["mode"] is not lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+    if step.params["mode"] is not lax.GatherScatterMode.PROMISE_IN_BOUNDS:
         return []
     axes, index = step.params["dimension_numbers"].start_index_map, operands[1]
     is_array = hasattr(index, "shape")
@@ -85,14 +94,16 @@ def read_indices(
 
     def visit(step: Step, operands: list[Any]) -> list[Any]:
         found.extend(_indices(step, operands))
+        if step.name in ("cond", "scan") and _holds_look_up(step):
+            found.append((0, None))
         if step.name in _ON_INDICES and all(isinstance(x, np.ndarray) for x in operands):
             return [known(np.asarray(_ON_INDICES[step.name](*operands, **step.params)))]
         return [... if any(x is ... for x in operands) else None] * len(step.outputs)
 
-    if _has_look_up(program):
+    if _has_look_up(program.jaxpr):
         inputs = [*map(known, constants), *(... if x else None for x in ignored)]
         inputs += [None] * (len(signature(program.jaxpr)[0]) - len(inputs))
-        interpret(program.jaxpr, inputs, visit, known, _is_library_call)
+        interpret(program.jaxpr, inputs, visit, known, _is_closed)
     fixed = [_worst(*pair) for pair in found if isinstance(pair[1], np.ndarray)]
     caveats = [Caveat.of(OUT_OF_RANGE, True, index=i, length=n) for is_out, i, n in fixed if is_out]
     return caveats[:1], any(index is None for _, index in found)
@@ -115,24 +126,7 @@ def index_caveat(name: str, function: Any, arguments: tuple[Any, ...]) -> Caveat
 @functools.partial(jax.jit, static_argnames="confirms")
 def _overrun(function: Any, arguments: tuple[Any, ...], confirms: bool) -> tuple[Array, ...]:
     def run(arguments: tuple[Any, ...], alters: Any) -> tuple[list[Any], Array]:
-        found = [(False, np.int32(0), 0)]
-
-        def visit(step: Step, operands: list[Any]) -> list[Any]:
-            outputs, indices = apply(step, *operands), _indices(step, operands)
-            if not indices or not jnp.issubdtype(outputs[0].dtype, jnp.number):
-                return outputs
-            found.extend(_worst(length, jnp.asarray(index)) for length, index in indices)
-            is_out = functools.reduce(operator.or_, (x[0] for x in found[-len(indices) :]))
-            if step.name == "gather":
-                marked = step.params | {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": 1}
-                blank = jnp.zeros(step.inputs[0].shape, np.int32)
-                is_out = step.equation.primitive.bind(blank, operands[1], **marked) > 0
-            return [jnp.where(is_out & alters, outputs[0] // 2 + 3, outputs[0])]
-
-        inputs = function.operands(*arguments)
-        outputs = interpret(function.program.jaxpr, inputs, visit, jnp.asarray, _is_library_call)
-        rows = jnp.array(found, np.int32)
-        return outputs, rows[rows[:, 0].argmax()]
+        return _watch(function.program.jaxpr, alters, *function.operands(*arguments))
 
     def one(arguments: tuple[Any, ...]) -> Array:
         if not confirms:
@@ -142,5 +136,52 @@ def _overrun(function: Any, arguments: tuple[Any, ...], confirms: bool) -> tuple
         return rows[0] * changes.any()
 
     rows = map_points(one, arguments, 1, 2 * function.width)
-    is_out, index, length = rows[rows[:, 0].argmax()]
+    is_out, index, length = _first_overrun(rows)
     return is_out > 0, index, length
+
+
+def _first_overrun(rows: Array) -> Array:
+    return rows[rows[:, 0].argmax()]
+
+
+def _watch(program: Any, alters: Any, *inputs: Any) -> tuple[list[Any], Array]:
+    """The outputs, and a row as from ``_worst``. A ``while_loop`` is not entered."""
+    found: list[Any] = [np.zeros(3, np.int32)]
+
+    def visit(step: Step, operands: list[Any]) -> list[Any]:
+        if step.name == "cond" and _holds_look_up(step):
+            branches = [functools.partial(_watch, x, alters) for x in step.programs]
+            outputs, row = lax.switch(operands[0], branches, *operands[1:])
+        elif step.name == "scan" and _holds_look_up(step) and step.scan_counts:
+            outputs, row = _watch_scan(step, alters, operands)
+        elif (indices := _indices(step, operands)) and jnp.issubdtype(
+            step.outputs[0].dtype, jnp.number
+        ):
+            rows = jnp.array([_worst(length, jnp.asarray(x)) for length, x in indices], np.int32)
+            row, (value,) = _first_overrun(rows), apply(step, *operands)
+            is_out = row[0] > 0
+            if step.name == "gather":
+                marked = step.params | {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": 1}
+                blank = jnp.zeros(step.inputs[0].shape, np.int32)
+                is_out = step.equation.primitive.bind(blank, operands[1], **marked) > 0
+            outputs = [jnp.where(is_out & alters, value // 2 + 3, value)]
+        else:
+            return apply(step, *operands)
+        found.append(row)
+        return outputs
+
+    outputs = interpret(program, inputs, visit, jnp.asarray, _is_closed)
+    return outputs, _first_overrun(jnp.stack(found))
+
+
+def _watch_scan(step: Step, alters: Any, operands: list[Any]) -> tuple[list[Any], Array]:
+    n_shared, n_carry = step.scan_counts or (0, 0)
+    shared, rest = operands[:n_shared], operands[n_shared:]
+
+    def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+        outputs, found = _watch(step.params["jaxpr"], alters, *shared, *carry, *row)
+        return outputs[:n_carry], (outputs[n_carry:], found)
+
+    length, reverse = step.params["length"], step.params["reverse"]
+    carry, (stacked, rows) = lax.scan(turn, rest[:n_carry], rest[n_carry:], length, reverse)
+    return [*carry, *stacked], _first_overrun(jnp.pad(rows, ((0, 1), (0, 0))))

@@ -3,9 +3,10 @@
 import contextlib
 import enum
 import functools
+import itertools
 import random
 import types
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,26 +20,58 @@ from jaxsim._tracing.traversal import COPIES, Step, interpret, is_library, signa
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # From our wrappers, through a posterior, to a function that the user's likelihood calls.
 _MOST_LINKS = 8
+_MOST_ENTRIES = 256  # a longer dict is no table of columns, and would slow each call
 
 
-def generators_of(function: Any) -> list[Any]:
-    """The global generators of NumPy and Python, and any other that ``function`` refers to."""
+def reachable(function: Any) -> tuple[list[Any], list[np.ndarray]]:
+    """The generators that ``function`` can draw from, and the NumPy arrays that it refers to."""
     seen: set[int] = set()
+    generators, arrays = [np.random, random], []
 
-    def search(item: Any, links: int) -> Iterator[Any]:
+    def search(item: Any, links: int) -> None:
         if isinstance(item, _GENERATORS):
-            yield item
-        elif links and callable(item) and id(item) not in seen:
+            generators.append(item)
+        elif isinstance(item, np.ndarray):
+            arrays.append(item)
+        elif links and (callable(item) or type(item) is dict) and id(item) not in seen:
             seen.add(id(item))
             for other in _references(item):
-                yield from search(other, links - 1)
+                search(other, links - 1)
 
-    return [np.random, random, *search(function, _MOST_LINKS)]
+    search(function, _MOST_LINKS)
+    return generators, arrays
+
+
+def spoilt_data(arrays: list[np.ndarray], constants: Sequence[Any]) -> str | None:
+    """Words for an array that reached the program without its mask, or wrapped around."""
+
+    def is_constant(x: np.ndarray) -> bool:
+        alike = (y for y in constants if is_on_host(y) and np.size(y) == x.size > 1)
+        return any(np.array_equal(np.ravel(y), x.ravel().astype(y.dtype), True) for y in alike)
+
+    for x in arrays:
+        if np.ma.is_masked(x) and x.dtype.kind in "fiu":
+            mask = np.ma.getmaskarray(x)
+            if is_constant(np.ma.getdata(x)) and not (is_constant(mask) or is_constant(~mask)):
+                return (
+                    f"a masked array of shape {x.shape}, whose mask JAX drops; leave out what is "
+                    "masked, as with .compressed()"
+                )
+        elif x.dtype.kind in "iu":
+            wrapped = x.astype(held := jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
+            if held != x.dtype and (wrapped != x).any() and is_constant(wrapped):
+                return (
+                    f"integers of shape {x.shape} that wrap around in {held}; subtract an offset "
+                    "in NumPy, convert them to floats, or enable x64"
+                )
+    return None
 
 
 def _references(item: Any) -> list[Any]:
     if isinstance(item, type):
         return []
+    if type(item) is dict:  # of data, by name
+        return [x for x in itertools.islice(item.values(), _MOST_ENTRIES) if not callable(x)]
     if not isinstance(item, types.FunctionType):  # a method, a partial or an object with __call__
         parts = [getattr(item, name, None) for name in ("__self__", "func")]
         parts += item.args if isinstance(item, functools.partial) else ()

@@ -179,7 +179,7 @@ def stage(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
     """Trace a user's ``function`` on arrays or ``ShapeDtypeStruct``s. Messages call it ``name``."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}")
-    generators = mistakes.generators_of(function)
+    generators, arrays = mistakes.reachable(function)
     before = list(map(mistakes.state_of, generators))
     with as_caller():
         staged = _trace(name, function, *examples)
@@ -190,6 +190,8 @@ def stage(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
             "traced, so that draw is frozen at one value; make the noise part of the point, as "
             "with js.Joint, or draw it with jax.random from a key"
         )
+    if data := mistakes.spoilt_data(arrays, staged.constants):
+        warn(f"{name} reads {data}")
     for caveat in read_indices(staged.program, staged.constants)[0]:
         warn(f"{name}{caveat.text()}")
     if n := mistakes.sums_all_pairs(staged.program.jaxpr, len(staged.constants)):

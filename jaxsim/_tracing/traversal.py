@@ -70,6 +70,24 @@ class Step(NamedTuple):
         return str(self.equation.source_info.name_stack)
 
     @property
+    def is_users(self) -> bool:
+        """Whether the line that made this step, by way of JAX, is not jaxsim's."""
+        traceback = self.equation.source_info.traceback
+        files = (frame.file_name for frame in traceback.frames) if traceback else ()
+        file = next((x for x in files if not x.startswith(_LIBRARIES[0])), None)
+        return file is not None and not is_library(file)
+
+    @property
+    def scan_counts(self) -> tuple[int, int] | None:
+        """How many operands of a scan are shared by its turns, and how many are carried."""
+        inputs, outputs = signature(self.params["jaxpr"])
+        if len(inputs) != len(self.inputs) or len(outputs) != len(self.outputs):
+            return None
+        n_carry = sum(a.ndim == b.ndim for a, b in zip(outputs, self.outputs, strict=True))
+        n_own = sum(a.ndim == b.ndim for a, b in zip(inputs, self.inputs, strict=True))
+        return n_own - n_carry, n_carry
+
+    @property
     def inputs(self) -> list[Any]:
         """The shape and dtype of each operand."""
         return [atom.aval for atom in self.equation.invars]
@@ -113,6 +131,12 @@ class Step(NamedTuple):
             return None
         origin = _open(callee).debug_info
         return origin.func_name if is_library(origin.func_filename) else None
+
+    @property
+    def calls_jax(self) -> bool:
+        """Whether the callee is one of JAX's own functions."""
+        origin = self.callee and _open(self.callee).debug_info.func_filename
+        return str(origin).startswith(_LIBRARIES[0])
 
     @property
     def has_rule(self) -> bool:

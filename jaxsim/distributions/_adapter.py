@@ -23,8 +23,10 @@ from jaxsim._spaces.support import as_support, has_angles, stacked
 from jaxsim._tracing.entry import as_caller
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapted import Adapted, MissingMethod
-from jaxsim.distributions._base import Distribution, is_ours
+from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import laws_in
+from jaxsim.distributions._scalar import is_scalar
+from jaxsim.distributions._subclass import departs, is_ours, writes
 
 _TAILS, _INVERSES, _MOMENTS = ("cdf", "sf"), ("quantile", "isf"), ("mean", "variance")
 
@@ -38,7 +40,7 @@ def has_density(item: Any) -> bool:
 
 def can_draw(item: Any) -> bool:
     if isinstance(item, Distribution):
-        return not _is_bare(item) or _writes(item, "sample") or _writes(item, "quantile")
+        return is_native(item) or writes(item, "quantile") or _has_sample(item)
     return has_density(item) and hasattr(item, "sample")
 
 
@@ -46,7 +48,7 @@ def is_native(item: Any) -> bool:
     """Whether the hooks of a family describe this object. A subclass may have changed its law."""
     if not isinstance(item, Distribution) or _is_bare(item):
         return False
-    return is_ours(type(item)) or not (_writes(item, "sample") or _writes(item, "log_prob"))
+    return is_ours(type(item)) or not (writes(item, "sample") or writes(item, "log_prob"))
 
 
 def as_distribution(dist: Any, name: str) -> Distribution:
@@ -88,10 +90,11 @@ def support_of(law: Any) -> Any:
     if is_native(law):
         return law._constraint()
     if not isinstance(law, Distribution):
-        return None
-    if not _writes(law, "support"):
+        is_angle = type(getattr(law, "support", None)).__name__ == "_Circular"  # NumPyro's
+        return Range.circle() if is_angle else None
+    if not writes(law, "support"):
         # A new density may reach past the family's range, but hardly off its simplex or circle.
-        inherited = None if _is_bare(law) or _writes(law, "sample") else law._constraint()
+        inherited = None if _is_bare(law) or writes(law, "sample") else law._constraint()
         return None if isinstance(inherited, Range) and not has_angles(inherited) else inherited
     with as_caller():
         given = _read(law, "support")
@@ -115,10 +118,9 @@ def _is_bare(law: Distribution) -> bool:
     return type(law)._log_prob is Distribution._log_prob
 
 
-def _writes(law: Any, name: str) -> bool:
-    """Whether the user wrote this member, and it is not inherited from a class of ours."""
-    owners = (owner for owner in type(law).__mro__ if name in vars(owner))
-    return name in vars(law) or not is_ours(next(owners, Distribution))
+def _has_sample(law: Distribution) -> bool:
+    """Its own, or that of a family whose law it keeps."""
+    return writes(law, "sample") or not (_is_bare(law) or departs(law))
 
 
 def _written(law: Any, name: str) -> Any:
@@ -133,7 +135,7 @@ def _read(law: Any, name: str) -> Any:
 
 def _member(law: Distribution, name: str) -> Any:
     """A public member of a bare subclass: the user's own, or what follows from the others."""
-    if _writes(law, name):
+    if writes(law, name):
         by_convention = {"sample": _sample, "log_prob": _log_prob}.get(name)
         return Partial(by_convention, law) if by_convention else _written(law, name)
     if name == "log_prob":
@@ -154,11 +156,11 @@ def _log_prob(law: Any, x: Any) -> Any:
     """``log_prob``, made -inf outside the support of a user's subclass."""
     if is_native(law) or not isinstance(law, Distribution):
         return law.log_prob(x)
-    if _is_bare(law) and not _writes(law, "log_prob"):
+    if _is_bare(law) and not writes(law, "log_prob"):
         raise MissingMethod.of(law._name, "log_prob")
     x = jnp.asarray(as_numbers("x", x)) if isinstance(x, int | float | list | np.ndarray) else x
     log_density = _written(law, "log_prob")(x)
-    if _writes(law, "support"):
+    if writes(law, "support"):
         return _masked(log_density, x, support_of(law).ends, only_nan=False)
     if _is_bare(law) or not isinstance(x, Array):
         return log_density
@@ -176,19 +178,24 @@ def _adapt_whole(dist: Any, name: str) -> Distribution:
     """With a whole draw as one point, which may be a pytree."""
     draw = stage(f"{name}.sample", lambda key: dist.sample(key, ()), example_key())
     log_prob = stage(f"{name}.log_prob", functools.partial(log_prob_of_point, dist), draw.output)
-    return Adapted({"sample": draw, "log_prob": log_prob}, None, type(dist).__name__)
+    support = None if isinstance(dist, Distribution) else support_of(dist)
+    return Adapted({"sample": draw, "log_prob": log_prob}, support, type(dist).__name__)
 
 
 def _adapt_subclass(law: Any) -> Distribution:
-    if _is_bare(law) and not _writes(law, "log_prob"):
+    if _is_bare(law) and not writes(law, "log_prob"):
         raise MissingMethod.of(law._name, "log_prob")
     if not can_draw(law):
         raise MissingMethod.of(law._name, "sample", "quantile")
-    methods, samples = {}, _writes(law, "sample") or not _is_bare(law)
+    methods, samples = {}, _has_sample(law)
+    inherits = not _is_bare(law) and departs(law) is False
 
     def add(name: str, function: Callable[..., Any], *examples: Any) -> None:
-        if name == "log_prob" or _writes(law, name):
+        if name == "log_prob" or writes(law, name):
             methods[name] = stage(f"{law._name}.{name}", function, *examples)
+        elif inherits and (name in _MOMENTS or is_scalar(law)):
+            with contextlib.suppress(NotImplementedError, TypeError):  # the family has none
+                methods[name] = stage(f"{law._name}.{name}", function, *examples)
 
     def draw(shape: Shape) -> Staged:
         if samples:
@@ -213,4 +220,5 @@ def _adapt_subclass(law: Any) -> Distribution:
         add(name, lambda u, name=name: getattr(law, name)(u), np.zeros(batch, default_float()))
     for name in _MOMENTS:
         add(name, functools.partial(_read, law, name))
-    return Adapted(methods, support_of(law), law._name)
+    support = law._constraint() if inherits and not writes(law, "support") else support_of(law)
+    return Adapted(methods, support, law._name)

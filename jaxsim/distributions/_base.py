@@ -35,13 +35,10 @@ from jaxsim._runtime.parts import in_parts
 from jaxsim._spaces.constraints import Range
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim.distributions._checksum import unless_changed
+from jaxsim.distributions._subclass import is_ours
 
 INTERFACE = {"sample", "log_prob", "support", "batch_shape", "event_shape", "mean", "variance"}
 INTERFACE |= {"cdf", "sf", "log_cdf", "log_sf", "quantile", "isf"}
-
-
-def is_ours(cls: type) -> bool:
-    return cls.__module__.startswith("jaxsim.")
 
 
 class _PropertyOrField:
@@ -74,8 +71,9 @@ class Distribution(eqx.Module):
     in float32 also ``sf`` and ``isf``. Without them, a tail under 6e-6 warns, and ``isf`` is NaN
     where 1 - u rounds to 1. ``js.from_density(law)`` finds them all from ``log_prob``.
 
-    A subclass of a named family that changes ``sample`` or ``log_prob`` is a new law. The library
-    then uses those two and whatever else you wrote, and not the tails or moments of the family.
+    A subclass of a named family whose ``sample`` or ``log_prob`` differs is a new law. The library
+    then uses those two and whatever else you wrote, and not the tails or moments of the family. An
+    inherited member that you call yourself is the family's, and warns if the laws differ.
 
     As a proposal, any object with ``sample(key, shape)`` and ``log_prob(x)`` serves, such as
     NumPyro's.

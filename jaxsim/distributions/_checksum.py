@@ -18,6 +18,7 @@ from jax import lax
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
 from jaxsim._runtime.host import is_on_host
+from jaxsim.distributions._subclass import check_inherited, is_ours
 
 T = TypeVar("T")
 
@@ -80,6 +81,8 @@ def unless_changed(method: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(method)
     def checked(self: Any, *args: Any, **kwargs: Any) -> T:
+        if not is_ours(type(self)):
+            check_inherited(self, method.__name__)
         if self._domains and not isinstance(self, Checksummed):
             return method(self, *args, **kwargs)
         verdicts = []

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.roots import Probe, find_root
 from jaxsim._numerics.special.logspace import log_complement
-from jaxsim._runtime.arguments import Shape, broadcast_shapes
+from jaxsim._runtime.arguments import Shape, broadcast_shapes, is_traced
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.vectors import moving
@@ -87,8 +88,14 @@ class Mixture(ScalarDistribution):
         return self._is_scalar and any(x._has_atoms for x in parts) and not self._is_discrete
 
     def _constraint(self) -> Any:
-        are_angles = all(has_angles(part._constraint()) for part in self._components.parts)
-        return Range.circle() if are_angles and self._is_scalar else super()._constraint()
+        def is_on_circle(part: Distribution) -> bool:
+            ends = part._support()
+            return not is_traced(ends) and all(np.all(np.abs(x) <= np.float32(np.pi)) for x in ends)
+
+        parts = self._components.parts
+        angles = [has_angles(part._constraint()) for part in parts]
+        fits = all(x or is_on_circle(part) for x, part in zip(angles, parts, strict=True))
+        return Range.circle() if any(angles) and fits and self._is_scalar else super()._constraint()
 
     def _leaf_ranks(self) -> list[int | None]:
         return self._choice._leaf_ranks() + self._components.leaf_ranks()

@@ -34,6 +34,7 @@ from jaxsim.estimate import _stream
 from jaxsim.estimate._controls import as_control, fit_coefficients
 from jaxsim.estimate._designs import METHODS, Design, check_has_quantile
 from jaxsim.estimate._gradient import GRADIENTS, derivative_carrier
+from jaxsim.estimate._last_floats import float_caveats
 from jaxsim.estimate._mean import Mean, Running, warning_signs
 from jaxsim.estimate._stream import Plan, Problem, State
 from jaxsim.targets._integrand import as_integrand
@@ -146,10 +147,10 @@ def expectation(
     n = as_count("n", n, minimum=2 if method == "antithetic" else 1, maximum=_MAX_BLOCKS * block)
     design = Design.of(method, n, block, as_count("replicates", replicates, minimum=2))
     plan = Plan(design, as_mesh(mesh), gradient, bool(running), jax.default_backend() != "cpu")
-    caveats = []
+    caveats = float_caveats(integrand, dist, key)
     if read_indices(integrand.program, integrand.constants)[1]:
         draws = primal(dist).sample(fold_in(key, 0), min(n, _INDEXED_DRAWS))
-        caveats = [index_caveat("f", integrand, (draws,))]
+        caveats.append(index_caveat("f", integrand, (draws,)))
     if design.blocks > 1 or progress:
         fitted, state = _prepare(plan, problem)
         if not is_traced((problem, state)):

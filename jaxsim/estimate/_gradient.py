@@ -26,7 +26,7 @@ from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._mixture import sample_with_score
 from jaxsim.distributions._pointwise import laws_in, point_of
 from jaxsim.distributions._scalar import is_scalar
-from jaxsim.estimate._last_floats import spoils_slope
+from jaxsim.estimate._last_floats import is_spoilt
 from jaxsim.estimate._stream import Plan, Problem
 
 GRADIENTS = ("auto", "pathwise", "score")
@@ -85,7 +85,7 @@ def _carrier_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]
         fixed = lax.stop_gradient(problem)
         keeps_logs = estimator.score != "all" and plan.design.method == "iid"
         columns, key = functools.partial(_columns, fixed), fold_in(fixed.key, _BASELINE_KEY)
-        is_sound = ok & ~spoils_slope(columns, fixed.dist, key, keeps_logs)
+        is_sound = ok & ~is_spoilt(columns, fixed.dist, key, keeps_logs)
     # A failed run has NaN selected in place of its draws, and that has a derivative of zero.
     failure = jnp.where(is_sound, 0, jnp.nan) * sum(direction.sum() for direction in directions)
     return derivative_carrier(plan, problem, blocks, ok), slope + failure.astype(slope.dtype)

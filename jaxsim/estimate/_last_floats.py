@@ -1,18 +1,27 @@
-"""Whether draws that stopped at the last float spoil the derivative of an expectation."""
+"""Whether draws that stopped at the last float spoil an expectation, or its derivative."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsim._runtime.arguments import is_float
+from jaxsim._numerics.floats import power_of_two
+from jaxsim._results.caveats import Caveat
+from jaxsim._runtime.arguments import is_float, is_traced
+from jaxsim._runtime.host import frozen, primal, readable, when
+from jaxsim._spaces.layout import flatten
+from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._gamma_ratios import Beta
 from jaxsim.distributions._pointwise import laws_in
 from jaxsim.distributions._simplex import Dirichlet
 from jaxsim.distributions._truncated import Truncated
+from jaxsim.distributions._wishart import Wishart
 from jaxsim.random._gamma import moves_beside_one
 
 _DRAWS = 1024  # enough to show a share of 1 %
@@ -20,9 +29,19 @@ _STEP = 16.0  # the factor by which a stopped draw is moved away from its end
 # Of the standard deviation of f. The mass past the last float spreads over many such steps, so
 # this stands for a bias of about 1 %.
 _MOST_CHANGE = 1e-3
+_STEEP = 0.5  # from this power on, under 0.03 % of the mass lies within eps of an end
+
+_STOPPED = (
+    "f still changes where the draws stop at the last float of their support, so the mean is "
+    "biased; sample the log or logit itself, as js.random.loggamma does, or enable x64"
+)
+_NARROW = (
+    "the draws of dist are spread over only a few floats, so rounding distorts the law; draw the "
+    "distance from its centre, or enable x64"
+)
 
 
-def spoils_slope(
+def is_spoilt(
     columns: Callable[[Any], Array], dist: Distribution, key: Array, keeps_logs: bool
 ) -> Array:
     """For each column of f, whether it is still changing where the draws stop.
@@ -31,21 +50,62 @@ def spoils_slope(
     need only be linear in the log.
     """
     laws = list(laws_in(dist))
-    if not any(law._has_pole or isinstance(law, Dirichlet) for law in laws):
+    has_matrices = any(isinstance(law, Wishart) for law in laws)
+    if not (has_matrices or any(law._has_pole or isinstance(law, Dirichlet) for law in laws)):
         return jnp.array(False)
     draws = dist.sample(key, _DRAWS)
 
     def moved(near: float, far: float) -> Array:
-        return columns(jax.tree.map(lambda x: _inward(x, near, far), draws))
+        points = jax.tree.map(lambda x: _inward(x, near, far), draws)
+        return columns(jax.tree.map(lambda x: _wider(x, near), points) if has_matrices else points)
 
     values, once = columns(draws), moved(_STEP, 1)
     is_kept = jnp.array(keeps_logs and not any(isinstance(law, Truncated) for law in laws))
+    is_kept &= not has_matrices
     for law in laws:
         is_kept &= moves_beside_one(law.b).all() if isinstance(law, Beta) else True
     near = jnp.where(is_kept, moved(_STEP**2, 1) - 2 * once + values, once - values)
     change = (abs(near) + abs(moved(1, _STEP) - values)).mean(axis=0)
     # Where all the draws have stopped, f has no spread, and its size must serve.
     return change > _MOST_CHANGE * (values.std(axis=0) + 0.1 * abs(values).mean(axis=0))
+
+
+def float_caveats(f: Staged, dist: Distribution, key: Array) -> list[Caveat]:
+    """For a mean that floats are too short or too coarse for. The parameters show if it may be."""
+    f, dist = frozen(primal((f, dist)))
+    laws, caveats = list(laws_in(dist)), []
+    if shapes := readable([x for law in laws for x in _shapes(law)]):
+        is_steep = functools.reduce(operator.or_, ((x < _STEEP).any() for x in shapes))
+        if is_traced(is_steep) or is_steep:
+            caveats.append(Caveat.of(_STOPPED, readable(_spoils_mean(f, dist, key, is_steep))))
+    for law in laws:
+        if {"loc", "scale"} <= law._domains.keys():
+            loc, scale = readable((law.loc, law.scale))  # type: ignore[attr-defined]
+            is_narrow = scale < np.finfo(scale.dtype).eps * power_of_two(loc)
+            caveats.append(Caveat.of(_NARROW, (is_narrow & (loc != 0)).any()))
+    return caveats
+
+
+def _shapes(law: Any) -> list[Any]:
+    """The powers a of the ends at which the law has the mass x^a within x."""
+    if isinstance(law, Wishart):
+        return [(readable(law.df) - law._size + 1) / 2]
+    if isinstance(law, Dirichlet):
+        return [law.alpha]
+    names = law._domains if law._has_pole else ()
+    return [
+        readable(getattr(law, x)) / (1 + x.startswith("df"))
+        for x in names
+        if x not in ("rate", "scale")
+    ]
+
+
+@jax.jit
+def _spoils_mean(f: Staged, dist: Distribution, key: Array, is_steep: Array) -> Array:
+    def look(key: Array) -> Array:
+        return is_spoilt(lambda x: flatten(f.map(x)), dist, key, keeps_logs=False).any()
+
+    return when(is_steep, look, key, jnp.array(False))
 
 
 def _inward(x: Array, near: float, far: float) -> Array:
@@ -58,3 +118,10 @@ def _inward(x: Array, near: float, far: float) -> Array:
         [x * near, 1 - (1 - x) * near, x / far],
         x,
     )
+
+
+def _wider(x: Array, near: float) -> Array:
+    """Square matrices, so many times further from singular if only rounding kept them from it."""
+    if not is_float(x) or x.ndim < 3 or x.shape[-1] != x.shape[-2]:
+        return x
+    return x + jnp.eye(x.shape[-1], dtype=x.dtype) * x * ((near - 1) * jnp.finfo(x.dtype).eps)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.sums import Moments, norm
-from jaxsim._results.caveats import Caveat, report
+from jaxsim._results.caveats import Caveat, is_read_by_user, report
 from jaxsim._results.estimate import LEVEL, Estimate, WithNormalizer
 from jaxsim._results.narrowing import check_spread
 from jaxsim._results.result import with_fields
@@ -105,6 +105,14 @@ class WeightedSamples(WithNormalizer):
     def __init__(self, samples: Any, log_weights: ArrayLike) -> None:
         vars(self).update(_fields(samples, log_weights))
         vars(self).update(vars(self._carrying().check()))
+
+    if not TYPE_CHECKING:  # or any attribute would pass
+
+        def __getattribute__(self, name: str) -> Any:
+            """Only some uses of the weights need all the mass, so each tells when it is used."""
+            if name == "log_normalizer" and is_read_by_user():
+                report([coverage_caveat(self._missed.ratio)])
+            return super().__getattribute__(name)
 
     @classmethod
     def _of_run(cls, samples: Any, log_weights: Array, status: Status, **fields: Any) -> Self:

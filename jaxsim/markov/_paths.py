@@ -26,8 +26,10 @@ from jaxsim._runtime.uniforms import to_uniform
 from jaxsim._spaces.layout import shapes_of
 from jaxsim._spaces.points import is_finite
 from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.indices import index_caveat, read_indices
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution, has_density
+from jaxsim.targets._checks import typical
 
 BAD_START = Fault("bad_start", "start must be finite, but holds NaN or an infinity", ValueError)
 BAD_STEP = Fault(
@@ -115,7 +117,16 @@ def sample_path(
     step, position = stage_step(transition, step_key, draw_start.output)
     for leaf in jax.tree.leaves(position):
         check_size((*batch, n, *leaf.shape))
-    return _sample_path(key, draw_start, step, n, batch).check()
+    path = _sample_path(key, draw_start, step, n, batch)
+    if n > 1 and all(batch) and read_indices(step.program, step.constants)[1]:
+        # No step is taken from the last position.
+        before = jax.tree.map(
+            lambda x: lax.slice_in_dim(x, 0, n - 1, axis=len(batch)), path.samples
+        )
+        positions = typical(before, len(batch) + 1)
+        keys = split(key, len(jax.tree.leaves(positions)[0]))
+        path = path._carrying(index_caveat("transition", step, (keys, positions)))
+    return path.check()
 
 
 def _start_sampler(start: Any) -> Callable[[Array], Any]:

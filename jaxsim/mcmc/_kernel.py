@@ -27,7 +27,13 @@ from jaxsim._spaces.support import by_coordinate
 from jaxsim._tracing.entry import entry_points
 from jaxsim._tracing.precision import spacing_at
 from jaxsim._tracing.staging import Staged
-from jaxsim.distributions._adapter import has_density, log_prob_of_point
+from jaxsim.distributions._adapter import (
+    as_distribution,
+    can_draw,
+    has_density,
+    log_prob_of_point,
+    support_of,
+)
 from jaxsim.distributions._base import Distribution
 from jaxsim.mcmc._positions import GibbsBlock, as_leaf
 
@@ -350,6 +356,8 @@ def hold(name: str, function: Any, expected: str) -> Callable[..., Any]:
 def hold_target(target: Any) -> Any:
     if isinstance(target, Distribution):
         return target
+    if can_draw(target) and support_of(target) is not None:
+        return as_distribution(target, "target")
     if has_density(target):
         return Partial(lambda x: log_prob_of_point(target, x))
     return hold("target", target, "a Distribution or a function from one point to its log density")

@@ -22,6 +22,7 @@ from jaxsim._tracing.precision import may_underflow, room_at
 from jaxsim._tracing.staging import Staged
 from jaxsim._tracing.traversal import Step
 from jaxsim.distributions._pointwise import laws_in, point_of
+from jaxsim.targets._seam import has_trigonometry, seam_caveat
 
 _DRAWS = 4096  # enough to show a share of 0.1 %
 # About as much mass lies past the edge of the floats as within a factor of e of it.
@@ -170,10 +171,15 @@ def caveats_at(
     if not all(x.size for x in jax.tree.leaves(draws)):
         return []
     may_overrun = read_indices(function.program, function.constants)[1]
-    is_log = is_log and may_underflow(function, point_in(draws, n_axes))
-    points = typical(draws, n_axes, log_weights) if may_overrun or is_log else None
-    caveats = [index_caveat(name, function, (points,))] if may_overrun else []
-    return [*caveats, underflow_caveat(function, points)] if is_log else caveats
+    checks: list[Any] = (
+        [lambda function, x: index_caveat(name, function, (x,))] if may_overrun else []
+    )
+    if is_log and may_underflow(function, point_in(draws, n_axes)):
+        checks.append(underflow_caveat)
+    if is_log and has_trigonometry(function):
+        checks.append(seam_caveat)
+    points = typical(draws, n_axes, log_weights) if checks else None
+    return [check(function, points) for check in checks]
 
 
 def where_nan(function: Staged, point: Any = None) -> str:

@@ -14,13 +14,14 @@ from jax import Array
 from jaxsim._numerics.weights import places_by_weight
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate
-from jaxsim._runtime.arguments import default_float
-from jaxsim._runtime.host import frozen, host_or_jit, namespace, readable
+from jaxsim._runtime.arguments import default_float, is_traced
+from jaxsim._runtime.host import frozen, host_or_jit, namespace, primal, readable
 from jaxsim._spaces.layout import flatten
 from jaxsim._tracing.evaluation import at_points
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._adapter import as_distribution, can_draw
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.distributions._transformed import Transformed
 from jaxsim.distributions._trials import Bernoulli
@@ -72,7 +73,16 @@ def may_miss(proposal: Any, target: Any) -> bool:
         isinstance(proposal, Bernoulli) and not isinstance(target, Distribution)
     ):
         return False
+    if isinstance(target, Distribution) and _may_be_singular(proposal):
+        return True
     return not proposal._knows_support or type(proposal)._support is not Distribution._support
+
+
+def _may_be_singular(law: Any) -> bool:
+    if not isinstance(law, MultivariateNormal | MultivariateT):
+        return False
+    root = primal(law._matrix.root)
+    return is_traced(root) or not np.asarray(root).any(axis=-2).all()
 
 
 class Missed(NamedTuple):
@@ -92,7 +102,7 @@ class Missed(NamedTuple):
         """A compound law may have a far and narrow part, which only its own draws show."""
         if not (isinstance(target, Distribution) and can_draw(target)):
             return self
-        if is_plain(target := as_distribution(target, "target")):
+        if is_plain(target := as_distribution(target, "target")) and not _may_be_singular(proposal):
             return self
         if target.batch_shape + target.event_shape != proposal.batch_shape + proposal.event_shape:
             return self

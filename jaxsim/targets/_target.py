@@ -94,12 +94,12 @@ class Target:
     ) -> "Target":
         """The target, checked at draws with one leading axis, which began as those of a law.
 
-        The search on the line sees to underflow and to the spacing of floats itself.
+        The search on the line sees to underflow itself.
         """
         caveats = caveats_at(
             self.name, self.log_density, draws, 1, log_weights, is_log=not is_searched
         )
-        if source is not None and not is_searched:
+        if source is not None:
             caveats.append(resolution_caveat(draws, 1, log_weights, source))
         return self.carrying(*caveats)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.checks import assert_law, assert_mean
+from tests.checks import assert_law, assert_mean, assert_near
 
 
 class Shifted(js.Normal):
@@ -111,3 +111,80 @@ def test_a_tail_with_no_digits_left_is_told():
     for tail in (law.sf, law.log_sf):
         with pytest.warns(js.SamplingWarning, match="write sf"):
             tail(1e7)
+
+
+class Moved(js.Normal):
+    def log_prob(self, x):
+        return super().log_prob(x - 2)
+
+
+class MovedDraws(js.Normal):
+    def sample(self, key, shape=()):
+        return super().sample(key, shape) + 2
+
+
+def test_a_new_density_does_not_inherit_its_draws(key):
+    def weigh(scale):
+        return js.importance(key, js.Normal(1.0), Moved(0.0, scale), 9999)
+
+    for call in (weigh, jax.jit(weigh)):
+        with pytest.raises(TypeError, match="Moved has no sample"):
+            call(1.0)
+    assert_near(js.importance(key, Moved(), js.Cauchy(), 9999).expectation(), 2)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda key: Shifted().mean,
+        lambda key: Shifted().cdf(5.0),
+        lambda key: jax.jit(lambda loc: Shifted(loc).quantile(0.5))(0.0),
+        lambda key: Moved().sample(key),
+        lambda key: js.importance(key, js.Normal(), MovedDraws(), 100),
+    ],
+)
+def test_an_inherited_member_of_another_law_is_told(key, use):
+    with pytest.warns(js.SamplingWarning) as caught:
+        use(key)
+    assert "still that of Normal" in str(caught[0].message)
+
+
+def test_another_way_to_the_same_law_is_quiet(key):
+    class Unnormalised(js.Normal):
+        def log_prob(self, x):
+            return -(x**2) / 2
+
+    class ByJax(js.Normal):
+        def sample(self, key, shape=()):
+            return jax.random.normal(key, shape)
+
+    for law in (Unnormalised(), ByJax()):
+        assert law.mean == 0
+        assert_near(js.importance(key, js.Normal(0.5, 0.8), law, 9999).expectation(), 0.5)
+
+
+@pytest.mark.slow
+def test_a_wrapper_of_the_family_keeps_its_tails_and_moments(key):
+    class Floored(js.Gamma):
+        def log_prob(self, x):
+            return jnp.maximum(super().log_prob(x), -1e30)
+
+    class Counted(js.Normal):
+        def sample(self, key, shape=()):
+            return super().sample(key, shape)
+
+    expected = stats.truncnorm.mean(1, np.inf)
+    assert js.Truncated(Counted(), 1.0).mean == pytest.approx(expected, rel=1e-4)
+    assert_near(js.expectation(key, Floored(2.0), 1000, method="antithetic"), 2)
+    assert js.Mixture([1, 1], Floored(jnp.array([2.0, 4.0]))).mean == pytest.approx(3)
+
+
+def test_a_new_law_draws_by_its_own_quantile(key):
+    class Later(js.Exponential):
+        def log_prob(self, x):
+            return super().log_prob(x - 5)
+
+        def quantile(self, u):
+            return super().quantile(u) + 5
+
+    assert_near(js.expectation(key, Later(), 9999), 6)

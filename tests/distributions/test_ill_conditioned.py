@@ -83,3 +83,11 @@ def test_float32_products_of_deficient_rank_stay_singular(size, rank):
     volumes = np.linalg.slogdet(np.float64(roots).mT @ roots)[1] / 2
     expected = stats.norm.logpdf(z).sum(axis=(1, 2)) - volumes
     np.testing.assert_allclose(law.log_prob((roots @ z)[..., 0]), expected, atol=0.05)
+
+
+@pytest.mark.lenient
+def test_a_singular_proposal_is_told(key):
+    proposal = js.MultivariateNormal(np.zeros(2), np.ones((2, 2)))
+    for target in (js.MultivariateNormal(np.zeros(2), np.eye(2)), js.Normal(np.zeros(2))):
+        with pytest.warns(js.SamplingWarning, match="does not cover"):
+            js.importance(key, target, proposal, 1000).expectation()

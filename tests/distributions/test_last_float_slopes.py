@@ -8,7 +8,7 @@ from scipy.special import polygamma
 
 import jaxsim as js
 from jaxsim import random
-from tests.checks import assert_mean
+from tests.checks import assert_mean, assert_near
 
 N, A = 50_000, 0.01
 ONE, TWO, THREE, TWENTY = (polygamma(1, k * A) for k in (1, 2, 3, 20))
@@ -74,3 +74,41 @@ def test_the_slope_of_an_expectation(key):
 )
 def test_a_slope_that_depends_on_the_lost_mass_is_nan(key, f, law, options):
     assert np.isnan(jax.grad(lambda a: js.expectation(key, f, law(a), 4096, **options).value)(A))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_nearly_singular_wishart(key, size):
+    def mean(df):
+        law = js.Wishart(df, np.eye(size))
+        return js.expectation(key, lambda x: jnp.linalg.slogdet(x)[1], law, 100_000).value
+
+    with pytest.warns(js.SamplingWarning, match="last float"):
+        assert np.isnan(jax.grad(mean)(0.03 if size == 1 else 1.3))
+    expected = polygamma(1, (size + 3 - np.arange(size)) / 2).sum() / 2
+    assert jax.grad(mean)(size + 3.0) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("f", "make", "bad"),
+    [
+        (jnp.log, js.Gamma, 0.02),
+        pytest.param(
+            lambda x: jnp.log1p(-x), lambda b: js.Beta(2.0, b), 0.1, marks=pytest.mark.slow
+        ),
+        (lambda x: (x - 1e6) ** 2, lambda scale: js.Normal(1e6, scale), 0.01),
+    ],
+)
+def test_a_mean_that_floats_spoil_is_told(key, f, make, bad):
+    def mean(a):
+        return js.expectation(key, f, make(a), 1000)
+
+    compiled = jax.jit(mean)
+    for call in (mean, lambda a: compiled(a).check()):
+        assert call(0.9).ok
+        with pytest.warns(js.SamplingWarning, match="float.*x64"):
+            call(bad)
+
+
+def test_a_mean_that_the_last_float_does_not_move_is_quiet(key):
+    assert_near(js.expectation(key, js.Gamma(0.02), 100_000), 0.02)

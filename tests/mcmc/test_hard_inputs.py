@@ -8,10 +8,7 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim.mcmc import gibbs, mala, metropolis_hastings, random_walk, run
-
-
-def assert_near(estimate, truth):
-    assert np.all(abs(np.float64(estimate.value) - truth) < 5 * np.float64(estimate.std_error))
+from tests.checks import assert_near
 
 
 def test_targets_from_one_factory_have_their_own_gradients(key):

@@ -219,4 +219,19 @@ def test_an_index_that_is_an_argument_of_jit(key):
 
     assert not told(run(np.array([0, 1])).check)
     with pytest.warns(js.SamplingWarning, match="index 2 of an axis of length 2"):
-        run(np.array([1, 2])).check()
+        run(np.array([0, 2])).check()
+
+
+def test_evidence_from_a_proposal_that_misses_mass_is_told(key):
+    def weigh(key):
+        return js.importance(key, js.Normal(), js.Exponential(0.5), 2000)
+
+    for result in (weigh(key), jax.jit(weigh)(key)):
+        with pytest.warns(js.SamplingWarning, match="does not cover"):
+            assert result.log_normalizer.value == pytest.approx(np.log(0.5), abs=0.1)
+
+
+@slow
+def test_exact_draws_on_a_few_floats_are_told(key):
+    with pytest.warns(js.SamplingWarning, match="only a few floats"):
+        js.rejection(key, js.Normal(1e6, 0.02), js.Laplace(1e6, 0.04), 5000)

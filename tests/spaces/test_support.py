@@ -8,13 +8,9 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim._spaces.support import as_support, stacked
-from tests.checks import assert_law, assert_mean
+from tests.checks import assert_law, assert_mean, assert_near
 
 slow, INF = pytest.mark.slow, np.inf
-
-
-def assert_near(estimate, truth):
-    assert (abs(np.asarray(estimate.value) - truth) < 5 * estimate.std_error).all(), estimate
 
 
 def flat(x):
@@ -181,3 +177,47 @@ def test_a_start_with_no_density_is_drawn_again(key):
         assert_mean(run(key, kernel, js.Normal(), 5000).check().samples[:, ::50].ravel(), 2)
     with pytest.raises(ValueError, match="zero density"):
         js.mcmc.run(key, kernel, js.Uniform(), 10)
+
+
+def test_a_mixture_with_a_level_part_is_circular(key):
+    law = js.Mixture([0.999999, 1e-6], [js.VonMises(3.1, 100.0), js.Uniform(-np.pi, np.pi)])
+    chains = js.mcmc.run(key, js.mcmc.random_walk(law), 3.0, 10_000)
+    assert_near(chains.expectation(lambda x: x > 0), ABOVE_0)
+
+
+@slow
+@pytest.mark.lenient
+def test_numpyros_angle_is_circular(key):
+    law = pytest.importorskip("numpyro.distributions").VonMises(3.1, 100.0)
+    chains = js.mcmc.run(key, js.mcmc.random_walk(law), 3.0, 10_000)
+    assert_near(chains.expectation(lambda x: x > 0), ABOVE_0)
+
+
+def walk(key, target, start, **options):
+    return js.mcmc.run(key, js.mcmc.random_walk(target, **options), start, 5000)
+
+
+CUT = {
+    "weights": lambda key: js.importance(key, js.VonMises(-3.1, 80.0), js.Normal(-3.1, 0.2), 9999),
+    "a function": lambda key: walk(key, lambda x: js.VonMises(3.1, 100.0).log_prob(x), 3.0),
+    "degrees": lambda key: walk(
+        key, js.Transformed(js.VonMises(3.1, 100.0), jnp.degrees, jnp.radians), 175.0
+    ),
+    "from 0": lambda key: walk(
+        key, lambda x: 80 * jnp.cos(x[1] - 0.1) - x[0], jnp.ones(2) / 9, support=(0, 2 * np.pi)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [x if x == "weights" else pytest.param(x, marks=slow) for x in CUT]
+)
+def test_an_angle_that_is_cut_is_told(key, name):
+    for call in (CUT[name], lambda key: jax.jit(CUT[name])(key).check()):
+        with pytest.warns(js.SamplingWarning, match="stop at.*circular"):
+            call(key)
+
+
+def test_an_edge_that_is_no_seam_is_quiet(key):
+    result = js.importance(key, lambda x: jnp.sin(x) - 9 * x, js.Exponential(8.0), 9999)
+    assert result.log_normalizer.value == pytest.approx(np.log(1 / 8), abs=0.01)

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from jaxsim._bounds.evaluation import steps_without_bounds
+from jaxsim._tracing.staging import stage
 
 
 def by_reference(f):
@@ -47,3 +49,11 @@ def test_a_reference_costs_the_certificate_and_not_the_law():
     with pytest.warns(js.SamplingWarning, match=r"not certified.*jax\.new_ref"):
         law = js.from_density(by_reference(jnp.log), (1, 2))
     assert not law.certified and law.mean == pytest.approx(14 / 9, rel=1e-4)
+
+
+def test_a_function_applied_at_an_index_costs_the_bounds():
+    def bump(x):
+        return (x * jnp.array([0.0, 3.0])).at[1].apply(jnp.cos)[1]
+
+    staged = stage("f", bump, jnp.float32(0))
+    assert steps_without_bounds(staged.program) == "scatter"

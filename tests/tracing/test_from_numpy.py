@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.checks import assert_law, assert_no_compilation
+from tests.checks import assert_law, assert_near, assert_no_compilation
 
 slow = pytest.mark.slow
 LAW = stats.gamma(3)
@@ -22,10 +22,6 @@ def plain(x):
 
 
 TARGET, FAST = js.from_numpy(plain), js.from_numpy(LAW.logpdf, vectorized=True)
-
-
-def assert_near(estimate, truth):
-    assert (abs(estimate.value - np.float32(truth)) < 5 * estimate.std_error).all(), estimate
 
 
 @pytest.mark.parametrize("target", [TARGET, FAST], ids=["plain", "vectorized"])
