@@ -26,7 +26,8 @@ _MOST_ENTRIES = 256  # a longer dict is no table of columns, and would slow each
 def reachable(function: Any) -> tuple[list[Any], list[np.ndarray]]:
     """The generators that ``function`` can draw from, and the NumPy arrays that it refers to."""
     seen: set[int] = set()
-    generators, arrays = [np.random, random], []
+    generators: list[Any] = [np.random, random]
+    arrays = []
 
     def search(item: Any, links: int) -> None:
         if isinstance(item, _GENERATORS):
