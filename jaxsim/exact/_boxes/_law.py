@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._bounds.evaluation import steps_without_bounds
+from jaxsim._bounds.evaluation import CALLBACK, steps_without_bounds
 from jaxsim._bounds.taylor import by_the_book
 from jaxsim._results.result import Result, brief, with_fields
 from jaxsim._results.status import SamplingError, Status
@@ -205,6 +205,7 @@ def from_density_in_box(target: Any, support: Any, max_boxes: int | None) -> Box
         log_density = combine(lambda f, x: f(layout.unflatten(x)), (log_density,), vector)
     problem = Target(problem.name, target, log_density, Layout.of(vector)).between(low, high)
     if unknown := steps_without_bounds(log_density.program):
+        unknown = "a callback, as from js.from_numpy" if unknown == CALLBACK else unknown
         raise ValueError(
             f"the target has a step that cannot be bounded ({unknown}), so no envelope could be "
             f"trusted; {OTHER_METHODS}"
