@@ -14,6 +14,22 @@ jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-gpu", action="store_true", help="a GPU's branches and arithmetic")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _as_gpu(request):
+    if not request.config.getoption("--as-gpu"):
+        yield
+        return
+    from benchmarks import as_gpu
+
+    as_gpu.use_gpu_arithmetic()
+    with as_gpu.gpu_branches():
+        yield
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:

@@ -13,6 +13,7 @@ from jax.scipy.special import logsumexp
 
 from jaxsim._bounds import intervals
 from jaxsim._bounds.intervals import SMOOTH_RANGE, Interval, hull, or_anything, scaled, widened
+from jaxsim._runtime.vectors import matmul
 from jaxsim._tracing.traversal import Step
 
 Axes = tuple[int, ...]
@@ -144,7 +145,12 @@ def triangular_solve(step: Step, matrix: Array, b: Interval, is_outward: bool) -
             + identity * step.params["unit_diagonal"]
         )
         triangle = triangle.mT if step.params["transpose_a"] else triangle
-        slack = 4 * size * jnp.finfo(matrix.dtype).eps * (abs(inverse) @ triangle @ abs(inverse))
+        slack = (
+            4
+            * size
+            * jnp.finfo(matrix.dtype).eps
+            * matmul(matmul(abs(inverse), triangle), abs(inverse))
+        )
     bounds, batch = Interval.between(inverse - slack, inverse + slack), tuple(range(rank - 2))
     dimensions = (((rank - 1,), (rank - 2,)), (batch, batch))
     return dot(*((bounds, b) if is_left else (b, bounds)), dimensions, is_outward)

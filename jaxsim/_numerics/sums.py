@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -66,11 +67,24 @@ class Moments(NamedTuple):
         low = jnp.where(is_empty, other.low, jnp.minimum(self.low, other.low))
         high = jnp.where(is_empty, other.high, jnp.maximum(self.high, other.high))
         unit = power_of_two_below(high - low)
-        count, first, second = other._in_units(other.sums + other.lost, unit)
-        shift = (other.origin - origin) / unit
-        moved = [count, first + count * shift, second + shift * (2 * first + count * shift)]
-        sums, lost = two_sum(self._in_units(self.sums, unit), jnp.stack(moved))
+        sums, lost = two_sum(self._in_units(self.sums, unit), other._sums_about(origin, unit))
         return Moments(origin, low, high, *two_sum(sums, lost + self._in_units(self.lost, unit)))
+
+    def pooled(self, count: Array) -> "Moments":
+        """The moments of the first ``count`` streams along a leading axis, all at once."""
+        is_kept = lax.broadcasted_iota(np.int32, self.origin.shape, 0) < count
+        low = jnp.where(is_kept, self.low, jnp.inf).min(axis=0)
+        high = jnp.where(is_kept, self.high, -jnp.inf).max(axis=0)
+        origin, unit = self.origin[0], power_of_two_below(high - low)
+        moved = jax.vmap(Moments._sums_about, (0, None, None))(self, origin, unit)
+        sums = jnp.where(is_kept[:, None], moved, 0).sum(axis=0)
+        return Moments(origin, low, high, sums, jnp.zeros_like(sums))
+
+    def _sums_about(self, origin: Array, unit: Array) -> Array:
+        count, first, second = self._in_units(self.sums + self.lost, unit)
+        shift = (self.origin - origin) / unit
+        moved = [count, first + count * shift, second + shift * (2 * first + count * shift)]
+        return jnp.stack(moved)
 
     def _in_units(self, sums: Array, unit: Array) -> Array:
         ratio = jnp.minimum(self._unit / unit, 1)  # above 1 only for equal values, whose sums are 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import as_numbers, common_float, fits_default_int, is_traced
-from jaxsim._runtime.host import is_on_host
+from jaxsim._runtime.host import is_concrete
 
 # Up to here float32 keeps a log weight within 4e-6, so nothing is gained by a shift.
 _LARGEST_UNSHIFTED = 64
@@ -22,8 +22,9 @@ def is_narrowed(array: Any) -> bool:
 
 def shifted_logs(name: str, logs: Any, axis: int = -1) -> tuple[Any, Any]:
     """Log weights less a shift that spares their differences from rounding, and that shift."""
-    array = as_numbers(name, logs) if is_on_host(logs) else logs
-    if not isinstance(array, np.ndarray) or not array.ndim or not array.size:
+    if not is_concrete(logs):
+        return logs, 0.0
+    if is_traced(array := as_numbers(name, logs)) or not array.ndim or not array.size:
         return logs, 0.0
     _check_are_logs(name, array, axis)
     if not is_narrowed(array):
@@ -33,11 +34,15 @@ def shifted_logs(name: str, logs: Any, axis: int = -1) -> tuple[Any, Any]:
     return (array - shift, shift.squeeze(axis)) if shift.any() else (logs, 0.0)
 
 
-def _check_are_logs(name: str, array: np.ndarray, axis: int) -> None:
-    if array.dtype.kind != "f" or not 0 <= array.flat[0] <= 1 or not array.min() >= 0:
+def _check_are_logs(name: str, array: Any, axis: int) -> None:
+    if (
+        array.dtype.kind != "f"
+        or not 0 <= (first := array[(0,) * array.ndim]) <= 1
+        or not array.min() >= 0
+    ):
         return
     # Equal entries give one law either way, and [0, 1] is as likely to be logs.
-    is_telling = (array != array.flat[0]).any() and (array != array.round()).any()
+    is_telling = (array != first).any() and (array != array.round()).any()
     if is_telling and (abs(array.sum(axis=axis, dtype=float) - 1) < 1e-5).all():
         warn(
             f"{name} are not negative and sum to 1, as probabilities do, but they are read as "

@@ -14,6 +14,7 @@ from jax.export import is_symbolic_dim
 from jax.typing import DTypeLike
 
 from jaxsim._runtime import memory
+from jaxsim._runtime.platform import is_far
 
 Shape = tuple[int, ...]
 
@@ -116,8 +117,8 @@ def masked_as_nan(name: str, value: Any) -> Any:
 
 
 def as_numbers(name: str, value: Any) -> Any:
-    """A tracer if ``value`` holds one, else a NumPy array; anything not numeric is refused."""
-    if isinstance(value, jax.core.Tracer):
+    """A NumPy array, unless it is traced or far from the host. Anything not numeric is refused."""
+    if isinstance(value, jax.core.Tracer) or is_far(value):
         array: Any = value
     elif is_symbolic_dim(value) or (isinstance(value, list | tuple) and is_traced(value)):
         array = jnp.asarray(value)
@@ -134,8 +135,8 @@ def as_numbers(name: str, value: Any) -> Any:
 
 
 def as_parameter(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
-    """``value`` in ``dtype``, checked if it is concrete. It is on the host unless it is traced or
-    spread over devices.
+    """``value`` in ``dtype``, checked if it is concrete. It is on the host unless it is traced, far
+    from it, or spread over devices.
     """
     if type(value) in (float, int):
         return _checked_number(name, value, domain, np.dtype(dtype), default_int())
@@ -155,6 +156,10 @@ def _checked(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
         dtype = default_int()
     if isinstance(array, jax.core.Tracer):
         return jax.lax.convert_element_type(array, dtype)
+    if is_far(array):
+        if (place := int(_first_outside(array, domain, np.dtype(dtype)))) == array.size:
+            return array.astype(dtype)
+        array = np.asarray(array.ravel()[place])  # for the error below
     with np.errstate(all="ignore"):
         converted = array.astype(dtype)
         if converted.dtype.kind == "f":  # XLA treats subnormal numbers as zero
@@ -166,6 +171,14 @@ def _checked(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
             raise ValueError(f"{name} must be {domain.description}, got {culprit}{lost}")
     is_spread = isinstance(value, jax.Array) and len(value.sharding.device_set) > 1
     return value.astype(dtype) if is_spread else converted
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _first_outside(array: Any, domain: Domain, dtype: np.dtype) -> Any:
+    places = jax.lax.iota(np.int32, array.size).reshape(array.shape)
+    if is_float(x := array.astype(dtype)):
+        x = jnp.where(abs(x) < jnp.finfo(dtype).tiny, 0, x)
+    return jnp.where(domain.holds(x), array.size, places).min()
 
 
 def as_integer(name: str, value: Any, domain: Domain) -> Any:
@@ -303,9 +316,8 @@ def as_interval(
         raise TypeError(f"{name} must be a pair (low, high), got {interval!r}")
     low, high = (as_parameter(name, end, BOUND, dtype) for end in interval)
     broadcast_shapes(name, low=low.shape, high=high.shape)
-    if not is_traced((low, high)):
-        is_ordered = low <= high if may_be_point else low < high
-        require(is_ordered, f"{name} must have low < high, got ({low}, {high})")
+    if not (is_traced((low, high)) or np.all(low <= high if may_be_point else low < high)):
+        raise ValueError(f"{name} must have low < high, got ({low}, {high})")
     return low, high
 
 

@@ -17,8 +17,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim._runtime.arguments import Shape, is_large
-from jaxsim._runtime.bits import Block, Key, lane_indices, random_block
+from jaxsim._runtime.bits import Block, Key, key_words, lane_indices, random_block
 from jaxsim._runtime.fusion import by_index, unfused, unfused_pair
+from jaxsim._runtime.platform import (
+    by_platform,
+)
 from jaxsim._runtime.settings import is_sharded
 
 # The draws that share a block are this far apart, which leaves rows long enough to vectorise.
@@ -48,17 +51,22 @@ def from_bits(key: Array, shape: Shape, dtype: DTypeLike, draw: Callable[[Block]
             block = _stored_block(key, lane_indices((size,)))
         return jax.tree.map(lambda x: x.ravel()[:size].reshape(shape), unfused(lambda: draw(block)))
 
+    def in_one_kernel() -> Any:
+        # Under vmap, XLA would store what depends on the index alone, in kernels of their own.
+        zero = key_words(key)[0] >> 16 >> 16
+        return at(lane_indices(shape) | zero)
+
     # The draws are the same every way. On an accelerator, a hash costs less than a trip to memory.
     if is_sharded.value or not is_large(size, MANY):
         return by_index(shape, at)
-    return lax.platform_dependent(cpu=hashes_first, default=lambda: at(lane_indices(shape)))
+    return by_platform(hashes_first, in_one_kernel)
 
 
 def bulk_block(key: Key, index: Array, slot: ArrayLike) -> Block:
     """``random_block`` for a long calculation, which on the CPU runs faster apart from the hash."""
     if is_sharded.value or not is_large(index.size, MANY):
         return random_block(key, index, slot)
-    return lax.platform_dependent(key, index, slot, cpu=_stored_block, default=random_block)
+    return by_platform(_stored_block, random_block, key, index, slot)
 
 
 def _stored_block(key: Key, index: Array, slot: ArrayLike = 0) -> Block:

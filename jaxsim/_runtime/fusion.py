@@ -15,6 +15,9 @@ from jax import Array, lax
 
 from jaxsim._runtime.arguments import Shape, is_large
 from jaxsim._runtime.bits import lane_indices
+from jaxsim._runtime.platform import (
+    by_platform,
+)
 
 # A row must hold several unrolled vectors; and a small array does not repay another kernel.
 _SHORT_AXIS = 64
@@ -24,11 +27,16 @@ _MANY = 1024
 def unfused(compute: Callable[[], Any]) -> Any:
     """``compute()``, stored once instead of being fused into what uses it."""
     if jax.__version_info__ >= (0, 12):
-        return lax.optimization_barrier(compute())
+        return _barrier_on_cpu(compute())
     # Older versions drop the barrier before they fuse, but they do not fuse across a branch.
     compiled = jax.jit(compute)
     zeros = lambda: jax.tree.map(jnp.zeros_like, compiled.eval_shape())  # noqa: E731
-    return lax.cond(lax.optimization_barrier(jnp.array(True)), compiled, zeros)
+    return lax.cond(_barrier_on_cpu(jnp.array(True)), compiled, zeros)
+
+
+@jax.jit
+def _barrier_on_cpu(tree: Any) -> Any:
+    return by_platform(lax.optimization_barrier, lambda x: x, tree)
 
 
 def unfused_pair(compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -50,10 +58,11 @@ def by_index(shape: Shape, draw: Callable[[Array], Any]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(shape), flat)
 
 
+@jax.jit
 def keep_threads(counter: Array) -> Array:
     """A non-negative ``counter``, by a route that keeps the loop around it running on every core.
 
     From JAX 0.12, a loop of plain operations is compiled into one single-threaded kernel, however
     large its arrays. A loop with a sort in it is left alone.
     """
-    return lax.sort(jnp.stack([counter, jnp.zeros_like(counter)]))[1]
+    return by_platform(lambda x: lax.sort(jnp.stack([x, 0 * x]))[1], lambda x: x, counter)

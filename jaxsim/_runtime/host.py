@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxsim._runtime.arguments import is_traced
+from jaxsim._runtime.platform import is_far
 
 T = TypeVar("T")
 
@@ -29,6 +30,11 @@ def is_eager(tree: Any) -> bool:
 
 
 def is_on_host(leaf: Any) -> bool:
+    """Whether this process should read the values: they are concrete, and few or near."""
+    return is_concrete(leaf) and not is_far(leaf)
+
+
+def is_concrete(leaf: Any) -> bool:
     """Whether this process can read the values: they are not traced, nor held by another."""
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
 
@@ -115,6 +121,6 @@ def primal(tree: T) -> T:
 
 
 def readable(tree: T) -> T:
-    """For a check: in NumPy if this process can read it all, and otherwise with no derivative."""
+    """For a check: in NumPy if it is all on the host, and otherwise with no derivative."""
     tree = primal(tree)
     return on_host(tree) if all(map(is_on_host, jax.tree.leaves(tree))) else frozen(tree)

@@ -1,4 +1,4 @@
-"""A very large draw made a part at a time, so that its working arrays stay small."""
+"""A very large draw made in parts, which a CPU takes in turn so that its work stays in cache."""
 
 import math
 from collections.abc import Callable
@@ -10,8 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._runtime.arguments import Shape, is_large
-from jaxsim._runtime.bits import fold_in, split
+from jaxsim._runtime.bits import example_key, fold_in, split
 from jaxsim._runtime.fusion import keep_threads
+from jaxsim._runtime.platform import (
+    by_platform,
+)
 from jaxsim._runtime.settings import is_sharded
 
 # A part's working arrays, some tens of bytes a draw, then fit a CPU's last cache.
@@ -24,25 +27,28 @@ def in_parts(draw: Callable[[Array, Shape], Any], key: Array, shape: Shape) -> A
     if not is_large(size, 8 * _PART):
         return draw(key, shape)
 
-    if is_sharded.value:  # the same draws with no loop, so that each device can make its own
-        count = -(-size // _PART)
-        parts = jax.vmap(lambda key: draw(key, (_PART,)))(split(key, count))
+    count, part = -(-size // _PART), jax.jit(lambda key: draw(key, (_PART,)))
 
+    # The last part is moved back to fit, over the end of the one before.
+    def all_at_once() -> Any:
         def join(x: Array) -> Array:
             x = x.reshape(count * _PART, *x.shape[2:])
-            x = jnp.concatenate([x[: size - _PART], x[-_PART:]]) if size % _PART else x
-            return x.reshape(shape + x.shape[1:])
+            return jnp.concatenate([x[: size - _PART], x[-_PART:]]) if size % _PART else x
 
-        return jax.tree.map(join, parts)
+        return jax.tree.map(join, jax.vmap(part)(split(key, count)))
 
     def add_part(i: Array, whole: Any) -> Any:
-        part = draw(fold_in(key, keep_threads(i)), (_PART,))
-        # The last part is moved back to fit, over the end of the one before.
         return jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, i * _PART, 0), whole, part
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, i * _PART, 0),
+            whole,
+            part(fold_in(key, keep_threads(i))),
         )
 
-    like = jax.eval_shape(lambda: draw(key, (_PART,)))
-    whole = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), like)
-    whole = lax.fori_loop(np.int32(0), np.int32(-(-size // _PART)), add_part, whole)
+    def in_turn() -> Any:
+        like = part.eval_shape(example_key())
+        whole = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), like)
+        return lax.fori_loop(np.int32(0), np.int32(count), add_part, whole)
+
+    # With no loop, each device of a mesh can make its own draws.
+    whole = all_at_once() if is_sharded.value else by_platform(in_turn, all_at_once)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), whole)

@@ -20,6 +20,9 @@ from jaxsim._runtime.blocks import bulk_block
 from jaxsim._runtime.failures import failure_value
 from jaxsim._runtime.fusion import has_short_rows, unfused
 from jaxsim._runtime.masks import GROUP, lowest_bit, pack
+from jaxsim._runtime.platform import (
+    by_platform,
+)
 from jaxsim._runtime.settings import is_on_mesh, is_sharded, under_our_settings
 
 # Every method that uses ``retry`` accepts over half its trials, so no valid draw gets this far.
@@ -71,6 +74,10 @@ class _Draws(NamedTuple):
     def _finish(self, is_spread: bool, *operands: Array) -> Array:
         if is_spread or not is_large(math.prod(self.shape), _FEW_DRAWS + 1):
             return self._retry_all(operands)
+        # An accelerator waits at each round, and trying all again takes the fewest.
+        return by_platform(self._retry_in_rows, self._retry_all, operands)
+
+    def _retry_in_rows(self, operands: Any) -> Array:
         if not has_short_rows(self.shape):
             return self._retry_rejected(operands)
         flat = [x.reshape(()) if x.size == 1 else _spread(x, self.shape) for x in operands]

@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.sharding import get_abstract_mesh
 
+from jaxsim._runtime import platform
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -39,9 +41,23 @@ def is_on_mesh(types: Iterable[Any]) -> bool:
     return not get_abstract_mesh().empty or any(has_mesh)
 
 
+def full_precision() -> Any:
+    """A context for exact matrix products, unless the caller has chosen a precision.
+
+    By default a GPU rounds their factors to 10 bits, and ``vmap`` turns any ``X @ b`` into one.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def to_our_settings() -> list[tuple[Any, Any]]:
     """The settings that must change, each with its new value."""
-    return [(setting, ours[0]) for setting, ours in _OURS if setting.value not in ours]
+    changes = [(setting, ours[0]) for setting, ours in _OURS if setting.value not in ours]
+    # A user's derivative rule is traced only when it is used, which ``stage`` does not see.
+    if jax.default_matmul_precision.value is None and not (
+        platform.known_cpu.value or platform.runs_now_on_cpu()
+    ):
+        changes.append((jax.default_matmul_precision, "highest"))
+    return changes
 
 
 @contextlib.contextmanager

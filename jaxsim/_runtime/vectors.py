@@ -191,3 +191,8 @@ def put(rows: Any, places: Any, new: Any) -> Any:
         return jnp.asarray(rows).at[places].set(new, mode="drop")
     rows[places[places < len(rows)]] = new[places < len(rows)]
     return rows
+
+
+def matmul(a: Any, b: Any) -> Any:
+    """``a @ b`` in full precision on every device."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")

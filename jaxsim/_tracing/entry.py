@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
-from jaxsim._runtime import settings
+from jaxsim._runtime import platform, settings
 from jaxsim._runtime.arguments import unmasked
 from jaxsim._tracing.placement import Placement, automatic
 from jaxsim._tracing.replay import hide_variation, run_unhidden
@@ -51,10 +51,11 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
                 kwargs["key"] = _consume(kwargs["key"])
         token = _caller.set(caller)
         try:
-            if not changes:
-                return _run(function, args, kwargs, caller, mesh)
-            with settings.changed(changes):
-                return _run(function, args, kwargs, caller, mesh)
+            with platform.known_cpu(platform.known_cpu.value or platform.runs_now_on_cpu()):
+                if not changes:
+                    return _run(function, args, kwargs, caller, mesh)
+                with settings.changed(changes):
+                    return _run(function, args, kwargs, caller, mesh)
         finally:
             _caller.reset(token)
 

@@ -12,11 +12,19 @@ from jaxsim._runtime.arguments import default_float
 from jaxsim._runtime.mapping import map_points
 from jaxsim._tracing.dependence import follow, named
 from jaxsim._tracing.replay import apply
-from jaxsim._tracing.staging import Staged
-from jaxsim._tracing.traversal import COPIES, Step, floats
+from jaxsim._tracing.staging import Program, Staged
+from jaxsim._tracing.traversal import COPIES, Step, floats, steps
 
 _POWERS = {"exp", "exp2", "pow", "integer_pow", "reduce_prod", "erfc", "logistic"}
 _SUMS = {"add", "add_any", "sub"}
+
+
+@functools.lru_cache(maxsize=256)
+def has_coarse_products(program: Program) -> bool:
+    """Whether an accelerator may round the factors of a product of float32 matrices."""
+    products = (x for x in steps(program.jaxpr) if "precision" in x.params)
+    full = (jax.lax.Precision.HIGHEST,) * 2
+    return any(x.params["precision"] != full and x.outputs[0].dtype == np.float32 for x in products)
 
 
 def spacing_at(function: Staged, point: Any) -> Array:

@@ -23,7 +23,7 @@ from jax.sharding import get_abstract_mesh
 
 from jaxsim._results.caveats import warn
 from jaxsim._runtime.mapping import map_points
-from jaxsim._runtime.settings import is_on_mesh
+from jaxsim._runtime.settings import full_precision, is_on_mesh
 from jaxsim._spaces.layout import shapes_of, size_of
 from jaxsim._tracing import mistakes
 from jaxsim._tracing.dependence import follow
@@ -226,7 +226,8 @@ def _trace(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
         return output
 
     try:
-        closed, output = jax.make_jaxpr(call, return_shape=True)(*shapes_of(examples))
+        with full_precision():
+            closed, output = jax.make_jaxpr(call, return_shape=True)(*shapes_of(examples))
     except _NEEDS_CONCRETE_VALUES as error:
         raise TypeError(f"JAX cannot trace {name}: {_cure(error)}") from error
     except (TypeError, IndexError, KeyError) as error:

@@ -11,7 +11,7 @@ from jaxsim._results.caveats import warn
 from jaxsim._results.estimate import LEVEL
 from jaxsim._runtime.arguments import as_count, as_numbers, check_option, is_traced, require
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import namespace
+from jaxsim._runtime.host import namespace, readable
 from jaxsim._tracing.entry import entry_point
 from jaxsim.diagnostics import _statistics as statistics
 from jaxsim.diagnostics._coordinates import (
@@ -126,7 +126,7 @@ def _warn_of_flaws(draws: Any, fewest_stuck: float | None = None) -> None:
     if is_traced(draws):
         return
     for path, leaf in jax.tree.leaves_with_path(draws):
-        name, chains = f"x{jax.tree_util.keystr(path)}", as_chains(np.asarray(leaf))
+        name, chains = f"x{jax.tree_util.keystr(path)}", as_chains(readable(leaf))
         stuck = (chains == chains[:, :1]).all(axis=1).sum(axis=0)
         if leaf.ndim == 2 and len(leaf) >= _MANY_CHAINS * leaf.shape[1] and 1 < leaf.shape[1] < 50:
             warn(
@@ -134,7 +134,7 @@ def _warn_of_flaws(draws: Any, fewest_stuck: float | None = None) -> None:
                 "of vectors pass x[None], and for chains in columns pass x.T. If these are chains, "
                 "x[..., None] quiets this warning"
             )
-        if (where := _first(~np.isfinite(chains).all(axis=(0, 1)))) is not None:
+        if (where := _first(~(abs(chains) < np.inf).all(axis=(0, 1)))) is not None:
             warn(f"{name} has draws that are NaN or infinite{where}, so the result there is NaN")
         elif (where := _first(stuck >= (fewest_stuck or len(chains)))) is not None:
             warn(

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.floats import safe_log
+from jaxsim._numerics.special.compensated import nearest_quotient
 from jaxsim._numerics.weights import relative_weights, summable
 from jaxsim._results.narrowing import check_spread, shifted_logs, underflows
 from jaxsim._runtime.arguments import (
@@ -248,7 +249,7 @@ def _running_share(terms: Array, log: bool) -> Array:
     raw = lax.associative_scan(jnp.logaddexp, terms, axis=axis) if log else jnp.cumsum(terms, axis)
     sums = lax.cummax(jnp.where(terms > zero, raw, zero), axis)
     total = sums[..., -1:]
-    shares = jnp.where(sums < total, sums - total if log else sums / total, one)
+    shares = jnp.where(sums < total, sums - total if log else nearest_quotient(sums, total), one)
     if not log:
         shares = moving(shares, raw / raw[..., -1:])
     return jnp.concatenate([jnp.full_like(total, zero), shares], axis)

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
-from jaxsim._runtime.host import is_on_host
+from jaxsim._runtime.host import is_on_host, stored
 from jaxsim.distributions._subclass import check_inherited, is_ours
 
 T = TypeVar("T")
@@ -57,7 +57,7 @@ def _digest(tree: Any, n_axes: int) -> Any:
 @functools.partial(jax.jit, static_argnums=1)
 def _traced_hash(leaves: list[Any], n_axes: int) -> Any:
     # XLA may round two copies of a formula differently, so this must read the stored one.
-    return _hash(jnp, unfused(lambda: leaves), n_axes)
+    return _hash(jnp, stored(unfused(lambda: leaves)), n_axes)
 
 
 def _hash(xp: Any, leaves: list[Any], n_axes: int) -> Any:

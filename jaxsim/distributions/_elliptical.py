@@ -1,5 +1,6 @@
 """Laws on vectors that depend on a distance from the centre: normal, t, and uniform on a ball."""
 
+import functools
 import math
 from typing import Any, ClassVar
 
@@ -35,7 +36,10 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import is_on_host
+from jaxsim._runtime.host import is_concrete, readable
+from jaxsim._runtime.platform import (
+    shortcut,
+)
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.random._gamma import round_ball, student_scale
@@ -103,7 +107,7 @@ class _Elliptical(Distribution, Checksummed):
     def log_prob(self, x: Any) -> Array:
         """The log density at ``x``; NaN, with a warning, where rounding hides it."""
         log_prob = super().log_prob(x)
-        if is_on_host(log_prob) and (is_nan := np.isnan(log_prob)).any():
+        if is_concrete(log_prob) and (is_nan := (read := readable(log_prob)) != read).any():
             is_singular = self._is_valid() & ~self._matrix.has_variance.all(axis=-1)
             if (is_nan & np.asarray(is_singular) & ~np.isnan(x).any(axis=-1)).any():
                 warn(
@@ -120,11 +124,10 @@ class _Elliptical(Distribution, Checksummed):
         distance = (jnp.where(has_variance, z, 0) ** 2).sum(axis=-1)
         rank = has_variance.sum(axis=-1).astype(distance.dtype)
         # Without the stop, estimators would take this test for a support that moves.
-        is_outside, is_doubtful = lax.cond(
+        is_outside, is_doubtful = shortcut(
             has_variance.all(),
-            lambda *_: (jnp.zeros(distance.shape, bool),) * 2,
-            against_subspace,
-            *lax.stop_gradient((self._matrix, x, z)),
+            lambda: (jnp.zeros(distance.shape, bool),) * 2,
+            functools.partial(against_subspace, *lax.stop_gradient((self._matrix, x, z))),
         )
         log_prob = self._log_profile(distance, rank) - self._matrix.log_volume
         log_prob *= jnp.where(is_doubtful, jnp.nan, 1)  # a product, so that the slope is NaN too

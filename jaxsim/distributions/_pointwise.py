@@ -13,11 +13,17 @@ from jaxsim._spaces.layout import shapes_of
 from jaxsim._spaces.points import as_points, broadcast_points
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._subclass import is_ours
 
 
 def point_of(dist: Distribution) -> Any:
     """The shapes and dtypes of one draw."""
+    if is_ours(type(dist)) and dist._domains:  # a named family, whose trace can be kept
+        return shapes_of(_draw_one.eval_shape(dist))
     return shapes_of(jax.eval_shape(lambda: dist.sample(jax.random.key(0))))
+
+
+_draw_one = jax.jit(lambda dist: dist.sample(jax.random.key(0)))
 
 
 def laws_in(tree: Any) -> Iterator[Distribution]:

@@ -14,6 +14,7 @@ from jaxsim._numerics.floats import keep_between
 from jaxsim._runtime.arguments import Shape, require
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.mapping import map_points
+from jaxsim._runtime.vectors import matmul
 from jaxsim._spaces.points import as_points, broadcast_points
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution
@@ -177,7 +178,7 @@ class Transformed(ScalarDistribution, Checksummed):
         (flat_y, _), (flat_x, _), (back, _) = map(ravel_pytree, (y, x, self._forward(x)))
         eps = jnp.finfo(flat_y.dtype).eps
         slack = 8 * eps if self._is_discrete else eps ** (1 / 3)
-        rounding = 64 * eps * abs(_jacobian(self._forward, x)) @ jnp.maximum(abs(flat_x), 1)
+        rounding = 64 * eps * matmul(abs(_jacobian(self._forward, x)), jnp.maximum(abs(flat_x), 1))
         return (
             jnp.isfinite(flat_x).all()
             & (abs(back - flat_y) <= slack * abs(flat_y) + rounding).all()
@@ -296,7 +297,7 @@ def _checked_direction(dist: Distribution, forward: Staged, inverse: Staged) -> 
             flat_x,
             flat_y[0],
             abs(back - flat_x),
-            abs(slopes) @ jnp.maximum(abs(flat_y), 1) + abs(flat_x),
+            matmul(abs(slopes), jnp.maximum(abs(flat_y), 1)) + abs(flat_x),
             slopes[0, 0],
         )
 

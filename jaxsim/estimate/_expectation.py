@@ -146,7 +146,7 @@ def expectation(
     block = _block_draws(problem, point)
     n = as_count("n", n, minimum=2 if method == "antithetic" else 1, maximum=_MAX_BLOCKS * block)
     design = Design.of(method, n, block, as_count("replicates", replicates, minimum=2))
-    plan = Plan(design, as_mesh(mesh), gradient, bool(running), jax.default_backend() != "cpu")
+    plan = Plan(design, as_mesh(mesh), gradient, bool(running))
     caveats = float_caveats(integrand, dist, key)
     if read_indices(integrand.program, integrand.constants)[1]:
         draws = primal(dist).sample(fold_in(key, 0), min(n, _INDEXED_DRAWS))

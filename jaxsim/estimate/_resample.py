@@ -16,6 +16,9 @@ from jaxsim._numerics.weights import Fixed, relative_weights
 from jaxsim._runtime.arguments import as_count, check_option, is_traced
 from jaxsim._runtime.bits import Block, check_key, fold_in, lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.platform import (
+    sort_by,
+)
 from jaxsim._runtime.scans import running_max, running_sum
 from jaxsim._tracing.entry import entry_point
 from jaxsim.estimate._log_weights import MAX_WEIGHTS, as_log_weights, status_of
@@ -64,7 +67,7 @@ def draw_indices(key: Array, log_weights: Array, n: int, method: str) -> tuple[A
 
 def shuffle(key: Array, indices: Array) -> Array:
     """A uniform random order; 64 bits for each element make ties negligible."""
-    return lax.sort((*random_block(key, lane_indices(indices.shape)), indices), num_keys=2)[-1]
+    return sort_by(random_block(key, lane_indices(indices.shape)), indices)
 
 
 def _repeat_indices(ends: Array, n: int) -> Array:

@@ -17,9 +17,14 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsim._numerics.sums import Moments
 from jaxsim._runtime.arguments import common_float
+from jaxsim._runtime.platform import (
+    by_platform,
+    pieces_at_once,
+    shortcut,
+)
 from jaxsim._runtime.progress import progress_bar, run_in_slices
 from jaxsim._spaces.layout import flatten, size_of
-from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.staging import Staged, width_of
 from jaxsim.distributions._adapter import log_prob_of_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
@@ -65,13 +70,10 @@ def _has_failed(dist: Distribution, draws: Any) -> Array:
         marks.append(abs(draws) >= float(jnp.iinfo(dtype).max))  # a quantile, about to be cast
     elif signed := [x for x in leaves if jnp.issubdtype(x.dtype, jnp.signedinteger)]:
         fixed, points = lax.stop_gradient((dist, draws))
-        marks.append(
-            lax.cond(
-                jnp.array([(x == -1).any() for x in signed]).any(),
-                lambda: ~(jax.vmap(log_prob_of_point, (None, 0))(fixed, points) > -jnp.inf),
-                lambda: jnp.zeros(len(signed[0]), bool),
-            )
-        )
+        is_marked = jnp.array([(x == -1).any() for x in signed]).any()
+        log_probs = lambda: jax.vmap(log_prob_of_point, (None, 0))(fixed, points)  # noqa: E731
+        none = functools.partial(jnp.zeros, len(signed[0]), bool)
+        marks.append(shortcut(~is_marked, none, lambda: is_marked & ~(log_probs() > -jnp.inf)))
     return functools.reduce(jnp.logical_or, (x.reshape(len(x), -1).any(axis=1) for x in marks))
 
 
@@ -83,7 +85,6 @@ class Plan:
     mesh: Mesh | None
     gradient: str
     running: bool
-    is_wide: bool  # one block would leave an accelerator idle, so it takes several at once
 
     @property
     def checkpoints(self) -> tuple[np.ndarray, np.ndarray]:
@@ -142,28 +143,59 @@ def table_of(design: Design, problem: Problem, block: Array) -> Array:
 def advance(plan: Plan, problem: Problem, state: State, until: Array) -> State:
     """Merge blocks until at least ``until`` are done, or the run is over."""
     design = plan.design
-    share = min(_BLOCKS_PER_EXCHANGE, -(-design.blocks // plan.devices))
+    each = -(-design.blocks // plan.devices)
 
     def loop(problem: Problem, state: State, until: Array) -> State:
+        @jax.jit
         def summarise(block: Array) -> Moments:
             return Moments.of(table_of(design, problem, block), design.rows_in(block))
 
-        def step(state: State) -> State:
-            if plan.mesh is None and not plan.is_wide:
-                return _merge(plan, problem, state, summarise(state.blocks))
-            own = state.blocks + plan.device * share + lax.iota(np.int32, share)
-            summaries = jax.vmap(summarise)(own) if plan.is_wide else lax.map(summarise, own)
-            if plan.mesh is not None:
-                summaries = lax.all_gather(summaries, plan.mesh.axis_names, tiled=True)
-            return lax.scan(lambda s, x: (_merge(plan, problem, s, x), None), state, summaries)[0]
+        def blocks_from(first: Array, share: int) -> Array:
+            return first + plan.device * share + lax.iota(np.int32, share)
 
-        return lax.while_loop(lambda s: (s.blocks < until) & ~s.is_over, step, state)
+        def gathered(summaries: Moments) -> Moments:
+            if plan.mesh is None:
+                return summaries
+            return lax.all_gather(summaries, plan.mesh.axis_names, tiled=True)
+
+        def merge_each(state: State, summaries: Moments) -> State:
+            merge = lambda s, x: (_merge(plan, problem, s, x), None)  # noqa: E731
+            return lax.scan(merge, state, gathered(summaries))[0]
+
+        def repeat(step: Callable[[State], State]) -> State:
+            return lax.while_loop(lambda s: (s.blocks < until) & ~s.is_over, step, state)
+
+        def on_cpu(state: State) -> State:
+            if plan.mesh is None:
+                return _merge(plan, problem, state, summarise(state.blocks))
+            own = blocks_from(state.blocks, min(_BLOCKS_PER_EXCHANGE, each))
+            return merge_each(state, lax.map(summarise, own))
+
+        def on_accelerator() -> State:
+            width = max(size_of(point_of(problem.dist)), width_of((problem.f, problem.control)))
+            share = min(each, pieces_at_once(design.block_rows * design.draws_per_row * width))
+            if problem.goal is not None or plan.running:  # these look at the mean after each block
+                share = min(share, _BLOCKS_PER_EXCHANGE)
+                summaries = lambda s: jax.vmap(summarise)(blocks_from(s.blocks, share))  # noqa: E731
+                return repeat(lambda s: merge_each(s, summaries(s)))
+            stride = share * plan.devices
+
+            def merge_all(_: Array, state: State) -> State:
+                summaries = gathered(jax.vmap(summarise)(blocks_from(state.blocks, share)))
+                count = jnp.minimum(stride, design.blocks - state.blocks)
+                return _merge(plan, problem, state, summaries.pooled(count), count)
+
+            return lax.fori_loop(0, -((state.blocks - until) // stride), merge_all, state)
+
+        if design.blocks == 1 and plan.mesh is None:
+            return on_cpu(state)
+        return by_platform(lambda: repeat(on_cpu), on_accelerator)
 
     return plan.on_every_device(loop)(problem, state, until)
 
 
-def _merge(plan: Plan, problem: Problem, state: State, block: Moments) -> State:
-    blocks, moments, history = state.blocks + 1, state.moments.merge(block), state.history
+def _merge(plan: Plan, problem: Problem, state: State, block: Moments, count: Any = 1) -> State:
+    blocks, moments, history = state.blocks + count, state.moments.merge(block), state.history
     value, error = plan.design.estimate(moments)
     is_over = ~jnp.isfinite(value).all()
     if problem.goal is not None:

@@ -30,6 +30,9 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, split
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace, readable
+from jaxsim._runtime.platform import (
+    sort_by,
+)
 from jaxsim._runtime.scans import running_sum
 from jaxsim._spaces.layout import flatten, point_in, split_like
 from jaxsim._tracing.entry import entry_points
@@ -326,7 +329,9 @@ def _quantile(record: WeightedSamples, u: Array) -> Any:
 
     def of_coordinate(x: Array) -> Array:
         # Samples of no weight go last, so that not even u = 0 or 1 can find them.
-        _, x, ordered = lax.sort((weights == 0, x, weights), num_keys=2)
+        keys = (weights == 0).astype(np.uint8), lax.stop_gradient(x)
+        order = sort_by(keys, lax.iota(np.int32, len(x)))
+        x, ordered = x[order], weights[order]
         below = running_sum(ordered)
         last = (ordered > 0).sum() - 1
         place = jnp.searchsorted(below, u * below[-1])

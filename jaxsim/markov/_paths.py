@@ -21,6 +21,9 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, fold_in, lane_indices, random_block, split
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.mapping import map_points
+from jaxsim._runtime.platform import (
+    shortcut,
+)
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._runtime.uniforms import to_uniform
 from jaxsim._spaces.layout import shapes_of
@@ -163,7 +166,11 @@ def stage_step(transition: Any, key: Any, start: Any, *given: Any) -> tuple[Stag
         integers = [x for x in jax.tree.leaves(draw) if jnp.issubdtype(x.dtype, jnp.signedinteger)]
         if integers:  # -1 marks a failed draw, unless the law can take that value
             is_marked = jnp.stack([(x == -1).any() for x in integers]).any()
-            is_valid &= lax.cond(is_marked, lambda: is_finite(law.log_prob(draw)), lambda: True)
+            is_valid &= shortcut(
+                ~is_marked,
+                lambda: jnp.array(True),
+                lambda: ~is_marked | is_finite(law.log_prob(draw)),
+            )
         widened = jax.tree.map(
             lambda x, y: y.astype(jnp.promote_types(x.dtype, y.dtype)), position, draw
         )

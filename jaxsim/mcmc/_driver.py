@@ -19,6 +19,9 @@ from jaxsim._runtime.bits import lane_indices
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import keep_threads
 from jaxsim._runtime.mapping import WORKSPACE, map_points
+from jaxsim._runtime.platform import (
+    by_platform,
+)
 from jaxsim._tracing.staging import width_of
 from jaxsim.mcmc._adaptation import Adaptation, adapt, ends_window
 from jaxsim.mcmc._initial_phase import LocalMetric
@@ -104,23 +107,21 @@ def _advance(
     draws_per_block = min(n, length // thin)
     span = np.int32(max(draws_per_block, 1) * thin)
 
-    def take_block(carry: tuple[Progress, Any]) -> tuple[Progress, Any]:
+    @jax.jit
+    def take_block(carry: tuple[Progress, Any], count: Any, is_warmup: Any) -> tuple[Progress, Any]:
         (now, states, totals, metrics, adaptations), samples = carry
-        # Blocks are counted from the end. The short one then comes first, and what it or warm-up
-        # writes in excess is overwritten.
-        to_boundary = lax.rem(n * thin - 1 - now, span) + 1
-        count = jnp.minimum(jnp.where(now < 0, _ROUND if tunes else -now, to_boundary), length)
-        count = keep_threads(count)
         steps = job.origin + now.astype(np.uint32) + lane_indices((length,))
         states, counts, (path, path_stats) = _take_steps(
             kernel, job.keys, states, metrics, steps, count
         )
         if tunes:
             tune = functools.partial(_tune, kernel, path, counts, now, job.rounds)
-            metrics, adaptations = lax.cond(now < 0, tune, lambda *same: same, metrics, adaptations)
+            metrics, adaptations = lax.cond(
+                is_warmup, tune, lambda *same: same, metrics, adaptations
+            )
         counts = counts._replace(stats=counts.stats and counts.stats.for_report())
         totals = jax.tree.map(
-            lambda old, new: jnp.where(now < 0, 0, _add(old, new)), totals, counts
+            lambda old, new: jnp.where(is_warmup, 0, _add(old, new)), totals, counts
         )
         if draws_per_block:
             kept = jax.tree.map(lambda x: x[thin - 1 : int(span) : thin], (path, path_stats))
@@ -134,7 +135,42 @@ def _advance(
             samples = jax.tree.map(lambda old, new: _write(old, new, first, 1), samples, new)
         return Progress(now + count, states, totals, metrics, adaptations), samples
 
-    return lax.while_loop(lambda carry: carry[0].now < until, take_block, (progress, samples))
+    # Blocks are counted from the end. The short one then comes first, and what it or warm-up writes
+    # in excess is overwritten.
+    def next_block(carry: tuple[Progress, Any]) -> tuple[Progress, Any]:
+        now = carry[0].now
+        to_boundary = lax.rem(n * thin - 1 - now, span) + 1
+        count = jnp.minimum(jnp.where(now < 0, _ROUND if tunes else -now, to_boundary), length)
+        return take_block(carry, keep_threads(count), now < 0)
+
+    def in_one_loop() -> tuple[Progress, Any]:
+        return lax.while_loop(lambda carry: carry[0].now < until, next_block, (progress, samples))
+
+    def in_counted_loops() -> tuple[Progress, Any]:
+        """Each kind of block has a loop of its own, whose length the compiler can work out."""
+        carry, now = (progress, samples), progress.now
+        phases = (0, _ROUND if tunes else length, True), (n * thin, int(span), False)
+        for end, unit, is_warmup in phases:
+            stop = jnp.minimum(until, end)
+            short = jnp.where(now < stop, (end - now) % unit, 0)
+            full = jnp.maximum(0, -((now + short - stop) // unit))
+
+            def repeat(times: Any, count: Any, carry: Any, is_warmup: bool = is_warmup) -> Any:
+                step = lambda _, x: take_block(x, jnp.asarray(count, np.int32), np.bool_(is_warmup))  # noqa: E731
+                return lax.fori_loop(0, times, step, carry)
+
+            def take_unit(_: Array, carry: Any, unit: int = unit, repeat: Any = repeat) -> Any:
+                whole, rest = divmod(unit, length)
+                for times, count in ((whole, length), (rest > 0, rest)):
+                    carry = repeat(int(times), count, carry) if times else carry
+                return carry
+
+            if unit <= length and not (is_warmup and tunes):
+                carry = repeat((short > 0).astype(np.int32), short, carry)
+            carry, now = lax.fori_loop(0, full, take_unit, carry), now + short + full * unit
+        return carry
+
+    return by_platform(in_one_loop, in_counted_loops)
 
 
 # Between eager calls the samples are updated in place. Under vmap their shape may change.

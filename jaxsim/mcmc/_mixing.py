@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsim._results.caveats import Caveat
 from jaxsim._runtime.arguments import is_float, is_traced
-from jaxsim._runtime.host import frozen, namespace, primal
+from jaxsim._runtime.host import is_concrete, namespace, primal, readable
 from jaxsim._spaces.layout import Layout, point_in
 from jaxsim._spaces.points import subjects_of
 from jaxsim.diagnostics import _statistics as statistics
@@ -60,7 +60,8 @@ def local_chains(tree: Any) -> Any:
         )
 
     tree = primal(tree)
-    return frozen(tree) if is_traced(tree) else jax.tree.map(own, tree)
+    is_shared = not all(map(is_concrete, jax.tree.leaves(tree))) and not is_traced(tree)
+    return jax.tree.map(own, tree) if is_shared else readable(tree)
 
 
 def first_look(samples: Any, is_offered: Any, n_batch: int) -> list[Caveat]:

@@ -305,5 +305,5 @@ def _finish(bridge: Bridge, cloud: Cloud, status: Status) -> Population:
     }
     positions = jax.vmap(jax.vmap(lambda u: bridge.space.position(u)[0]))(cloud.points.coordinates)
     status = status.then(Status.first(checks, level=level))
-    saturated = jax.nn.softmax(log_masses) @ (~cloud.points.is_free).mean(axis=1)
+    saturated = (jax.nn.softmax(log_masses) * (~cloud.points.is_free).mean(axis=1)).sum()
     return Population(positions, log_masses, cloud.history, status, saturated)

@@ -5,6 +5,7 @@ unbiased estimate of the whole, whatever the others do.
 """
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,9 @@ from jax import Array, lax
 
 from jaxsim._runtime.arguments import is_traced
 from jaxsim._runtime.bits import fold_in, split
+from jaxsim._runtime.platform import (
+    shortcut,
+)
 from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
 from jaxsim._runtime.vectors import take
 from jaxsim.estimate._resample import draw_indices
@@ -97,7 +101,8 @@ def _advance(key: Array, scheme: Scheme, cloud: Cloud, until: Array) -> tuple[Cl
             return points, jnp.zeros_like(log_weights), parents
 
         same = cloud.points, log_weights, lax.broadcasted_iota(np.int32, log_weights.shape, 1)
-        points, log_weights, parents = lax.cond(resamples, resampled, lambda: same)
+        either = lambda: jax.tree.map(functools.partial(jnp.where, resamples), resampled(), same)  # noqa: E731
+        points, log_weights, parents = shortcut(jnp.logical_not(resamples), lambda: same, either)
         cloud = Cloud(cloud.stage, points, log_weights, gains, history)
         points, history = scheme.move(move_key, cloud, parents)
         return Cloud(cloud.stage + 1, points, log_weights, gains, history)

@@ -13,6 +13,9 @@ from jaxsim._runtime.arguments import Shape, default_int, is_large
 from jaxsim._runtime.bits import lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import by_index, unfused
+from jaxsim._runtime.platform import (
+    by_platform,
+)
 from jaxsim._runtime.retry import MAX_ATTEMPTS
 from jaxsim.random._alias import alias_draws, alias_table
 from jaxsim.random._inversion import standard_exponential
@@ -73,17 +76,32 @@ def permutations(key: Array, batch: Shape, size: int) -> Array:
     """Random orders of the indices below ``size``, along the last axis."""
     index, places = lane_indices((math.prod(batch), size)), lane_indices((size,))
 
+    if size == 0:
+        return index.reshape(*batch, size).astype(default_int())
+    partners = unfused(lambda: uniform_up_to(key, index, places))
+
     def by_swaps() -> Array:
-        partners = unfused(lambda: uniform_up_to(key, index, places))
         return jax.vmap(_fisher_yates)(partners) if batch else _fisher_yates(partners[0])[None]
 
-    def by_sorting() -> Array:
-        # With 96 bits, a tie among 2^31 keys has a chance below 2^-34.
-        words = *random_block(key, index), random_block(key, index, 1).high
-        return lax.sort((*words, jnp.broadcast_to(places, index.shape)), num_keys=3)[-1]
-
-    orders = lax.platform_dependent(cpu=by_swaps, default=by_sorting) if size != 0 else index
+    orders = by_platform(by_swaps, lambda: jax.vmap(_swaps_at_once)(partners))
     return orders.reshape(*batch, size).astype(default_int())
+
+
+def _swaps_at_once(partners: Array) -> Array:
+    """What ``_fisher_yates`` gives, by one sort and no serial loop."""
+    steps = lane_indices(partners.shape)
+    places, by_place = lax.sort((partners.astype(steps.dtype), steps), num_keys=1)
+    # Step i moves to place i what the last step with its partner left there. If there was none, it
+    # moves what the partner's own step had moved.
+    is_first = (places != jnp.roll(places, 1)) | (steps == 0)
+    source = jnp.where(is_first, places, by_place)
+    left = jnp.where(is_first, by_place, jnp.roll(by_place, 1))
+    source, left = (x.at[by_place].set(x, unique_indices=True) for x in (source, left))
+    rounds = (len(steps) - 1).bit_length() if isinstance(partners.size, int) else 31
+    source = lax.fori_loop(0, rounds, lambda _, x: x[x], source, unroll=True)
+    # A place ends with the last step that chose it, or else with what its own step moved there.
+    last = jnp.zeros_like(steps).at[places].max(by_place)
+    return jnp.where(last > steps, last, left[source]).astype(partners.dtype)
 
 
 def _fisher_yates(partners: Array) -> Array:

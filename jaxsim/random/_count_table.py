@@ -18,6 +18,9 @@ from jax.typing import DTypeLike
 
 from jaxsim._runtime.arguments import Shape, is_large
 from jaxsim._runtime.bits import lane_indices
+from jaxsim._runtime.platform import (
+    by_platform,
+)
 from jaxsim.random._alias import MOST_SHARED_COLUMNS, AliasTable, alias_draws, alias_table
 
 # So many draws save about three times what a column costs to set up.
@@ -63,15 +66,22 @@ def by_table_or(
     def by_table() -> Array:
         count = 1 << (reach >= half * 2 ** np.arange(math.log2(most))).sum(dtype=np.int32)
 
-        def add_table(remainder: Array, tables: AliasTable) -> AliasTable:
+        @jax.jit
+        def table_of(remainder: Array) -> AliasTable:
             offsets = (lane_indices((2 * half,)).astype(np.int32) - half) * count + remainder
             own, cut, *aliases = alias_table(mass(offsets.astype(reach.dtype)))
-            new = AliasTable(own, cut, *(x + remainder * width for x in aliases))
-            return jax.tree.map(lambda old, new: old.at[remainder].set(new), tables, new)
+            return AliasTable(own, cut, *(x + remainder * width for x in aliases))
 
-        dtypes: list[Any] = [reach.dtype, reach.dtype, np.int32, np.int32]
-        tables = AliasTable(*(jnp.zeros((most, width), x) for x in dtypes))
-        tables = jax.tree.map(jnp.ravel, lax.fori_loop(np.int32(0), count, add_table, tables))
+        def add_table(i: Array, tables: AliasTable) -> AliasTable:
+            return jax.tree.map(lambda old, new: old.at[i].set(new), tables, table_of(i))
+
+        def those_needed() -> AliasTable:
+            dtypes: list[Any] = [reach.dtype, reach.dtype, np.int32, np.int32]
+            tables = AliasTable(*(jnp.zeros((most, width), x) for x in dtypes))
+            return lax.fori_loop(np.int32(0), count, add_table, tables)
+
+        tables = by_platform(those_needed, lambda: jax.vmap(table_of)(lax.iota(np.int32, most)))
+        tables = jax.tree.map(jnp.ravel, tables)
         remainder, place = _divide(alias_draws(key, shape, tables, count * width), width)
         return ((place - half) * count + remainder).astype(dtype)
 

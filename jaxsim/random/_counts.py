@@ -28,6 +28,9 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.platform import (
+    shortcut,
+)
 from jaxsim._runtime.retry import Bits, retry
 from jaxsim._runtime.uniforms import two_sided_uniform, uniform
 from jaxsim.random._count_table import by_table_or, reach_of_one_table
@@ -168,11 +171,11 @@ def _offsets(key: Array, shape: Shape, law: CountLaw, is_narrow: bool) -> Array:
     # The two methods address a key's bits differently, so they must not share one.
     is_small, own_key = law.mean < _SMALL_MEAN, fold_in(key, 0)
     unused = functools.partial(jnp.zeros, shape, law.mean.dtype)
-    offsets = lax.cond(is_small.all(), unused, by_rejection)
-    return lax.cond(
-        is_small.any(),
-        lambda: jnp.where(is_small, _offsets_by_search(own_key, shape, law), offsets),
+    offsets = shortcut(is_small.all(), unused, by_rejection)
+    return shortcut(
+        ~is_small.any(),
         lambda: offsets,
+        lambda: jnp.where(is_small, _offsets_by_search(own_key, shape, law), offsets),
     )
 
 

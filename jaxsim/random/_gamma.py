@@ -20,6 +20,9 @@ from jaxsim._numerics.special.series import horner, quick_log
 from jaxsim._runtime.arguments import POSITIVE, Shape
 from jaxsim._runtime.bits import Block, fold_in
 from jaxsim._runtime.fusion import has_short_rows, unfused
+from jaxsim._runtime.platform import (
+    shortcut,
+)
 from jaxsim._runtime.retry import Bits, retry
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._runtime.uniforms import signed_uniform, to_uniform, uniform
@@ -82,7 +85,7 @@ def gamma_draw(key: Array, shape: Shape, a: Array) -> GammaDraw:
         log_u = -standard_exponential(fold_in(key, 0), shape, a.dtype)
         return jnp.where(a < 1, keep_finite(log_u / a), 0)
 
-    return GammaDraw(base, jax.lax.cond((a < 1).any(), log_factor, lambda: jnp.zeros_like(base)))
+    return GammaDraw(base, shortcut((a >= 1).all(), lambda: jnp.zeros_like(base), log_factor))
 
 
 @gamma_draw.defjvp

@@ -11,7 +11,7 @@ from jaxsim._numerics.floats import is_saturated, power_of_two
 from jaxsim._numerics.weights import places_by_weight
 from jaxsim._results.caveats import Caveat
 from jaxsim._runtime.arguments import is_float, is_traced, listed
-from jaxsim._runtime.host import frozen, is_eager, is_on_host, namespace, primal, readable
+from jaxsim._runtime.host import frozen, is_concrete, is_eager, namespace, primal, readable, when
 from jaxsim._spaces.layout import point_in
 from jaxsim._spaces.points import named_leaves
 from jaxsim._tracing.dependence import follow
@@ -130,13 +130,17 @@ def resolution_caveat(draws: Any, n_axes: int, log_weights: Any = None, law: Any
         steps = xp.minimum(abs(x - centre) / (np.finfo(x.dtype).eps * power_of_two(centre)), 1e9)
         return xp.sqrt((weights * steps**2).mean(axis=0) / xp.mean(weights))
 
+    def weighted(given: Any) -> Any:
+        rows, logs, width = given
+        weights = xp.exp(logs - logs.max())[:, None]
+        is_shared = weights.sum() > _FEWEST_SHARERS
+        return xp.where(is_shared & (width > 0), widths(rows, weights), np.inf).astype(width.dtype)
+
     with np.errstate(all="ignore"):
         width = widths([x[:: max(1, count // _DRAWS_FOR_WIDTH)] for x in rows])
         # Weights can single out a few floats only if several draws fell on them.
-        if logs is not None and (is_traced(width) or (width < count / 4).any()):
-            weights = xp.exp(logs - logs.max())[:, None]
-            is_shared = weights.sum() > _FEWEST_SHARERS
-            width = xp.where(is_shared & (width > 0), widths(rows, weights), np.inf)
+        if logs is not None:
+            width = when((width < count / 4).any(), weighted, (rows, logs, width), width)
     is_narrow = (width < _FEWEST_SPACINGS) & ((width > 0) | (not may_be_constant))
     subjects = tuple((name, x.shape[n_axes:]) for name, x in floats)
     return Caveat.of(_NARROW, is_narrow.any()).about(subjects, is_narrow)
@@ -198,7 +202,7 @@ def where_nan(function: Staged, point: Any = None) -> str:
     sentences = []
     for what, arrays in (("terms of a sum", terms), ("data", function.constants)):
         for x in arrays:
-            if is_on_host(x) and is_float(x) and x.size > 1 and (flags := np.isnan(x)).any():
+            if is_concrete(x) and is_float(x) and x.size > 1 and (flags := np.isnan(x)).any():
                 rows = listed(np.flatnonzero(flags.reshape(len(x), -1).any(axis=1)))
                 sentences.append(f". The {what}, of shape {x.shape}, are NaN in row {rows}")
                 break

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim._runtime.settings import full_precision
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.mistakes import sum_of_logs
 from jaxsim.distributions._adapter import has_density, log_prob_of_point
@@ -54,5 +55,6 @@ class Posterior(eqx.Module):
         log_prior = sum_of_logs(
             "prior", log_prob_of_point(self.prior, x) if is_law else self.prior(x)
         )
-        log_likelihood = sum_of_logs("log_likelihood", self.log_likelihood(x))
+        with full_precision():
+            log_likelihood = sum_of_logs("log_likelihood", self.log_likelihood(x))
         return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)

@@ -13,13 +13,15 @@ from jax import Array
 
 from jaxsim._bounds.evaluation import CALLBACK, steps_without_bounds
 from jaxsim._results.caveats import Caveat
-from jaxsim._results.result import Result
+from jaxsim._results.result import Result, with_fields
 from jaxsim._results.status import SamplingError, Status
 from jaxsim._runtime.arguments import common_float, is_traced
 from jaxsim._runtime.host import readable
+from jaxsim._runtime.platform import rounds_as_assumed
 from jaxsim._spaces.layout import Layout
 from jaxsim._tracing.evaluation import at_points
 from jaxsim._tracing.mistakes import reads_atoms
+from jaxsim._tracing.precision import has_coarse_products
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import (
     as_distribution,
@@ -44,6 +46,10 @@ _UNCERTIFIED = (
     "the result is not certified, since jaxsim has no bounds for these steps: %s. The search went "
     "by samples, and may have missed a narrow peak; write the density with other steps, or name "
     "its peaks in the hints of js.from_density"
+)
+_ROUNDS_COARSELY = (
+    "the result is not certified, since this device may round more than the bounds allow for; ask "
+    "for no precision below 'highest' in the target, and use a CPU or an NVIDIA GPU"
 )
 
 
@@ -105,9 +111,21 @@ class Target:
 
     def report(self, result: R) -> R:
         """The result with these caveats, checked. It is how each method ends."""
-        result = result._carrying(*self.caveats)
+        result = _certified_here(result, self.log_density)._carrying(*self.caveats)
         with naming_nans([self.log_density], result.status):
             return result.check()
+
+
+def _certified_here(result: R, log_density: Staged) -> R:
+    """The result, without its certificate on a platform whose rounding the bounds do not cover."""
+    if not hasattr(result, "certified"):
+        return result
+    holds = rounds_as_assumed(has_coarse_products(log_density.program))
+    if not is_traced(holds) and holds:
+        return result
+    name = "certified" if "certified" in vars(result) else "_may_certify"
+    caveat = Caveat.of(_ROUNDS_COARSELY, readable(result.certified) & ~holds)  # type: ignore[attr-defined]
+    return with_fields(result, **{name: getattr(result, name) & holds})._carrying(caveat)
 
 
 @contextlib.contextmanager

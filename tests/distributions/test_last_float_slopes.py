@@ -57,7 +57,9 @@ def test_the_slope_of_an_expectation(key):
         return js.expectation(key, lambda x: jnp.log(x[0]), js.Dirichlet(shares(a, 3)), N).value
 
     # The slope of one draw has a standard deviation of about 1 / A^2.
-    assert jax.grad(mean)(A) == pytest.approx(ONE - THREE, abs=5 / A**2 / N**0.5)
+    with pytest.warns(js.SamplingWarning, match="the mean is biased"):  # but not its slope
+        slope = jax.grad(mean)(A)
+    assert slope == pytest.approx(ONE - THREE, abs=5 / A**2 / N**0.5)
 
 
 @pytest.mark.slow
@@ -72,6 +74,7 @@ def test_the_slope_of_an_expectation(key):
         (jnp.log, lambda a: js.Pareto(concentration=a, scale=1.0), {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:f still changes")
 def test_a_slope_that_depends_on_the_lost_mass_is_nan(key, f, law, options):
     assert np.isnan(jax.grad(lambda a: js.expectation(key, f, law(a), 4096, **options).value)(A))
 

@@ -1,13 +1,15 @@
 """``randint`` and ``permutation``."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.as_gpu import gpu_branches
 from jaxsim import random
-from jaxsim.random import _choice
 from tests.checks import assert_count, assert_frequencies, assert_independent, assert_law
 
 N = 200_000
@@ -71,10 +73,10 @@ def test_randint_with_a_bound_for_each_element(key):
 
 
 @pytest.fixture(params=["cpu", "default"])
-def each_way(request, monkeypatch):
+def each_way(request):
     """The loop for a CPU, and then the sort for an accelerator."""
-    monkeypatch.setattr(_choice.lax, "platform_dependent", lambda **ways: ways[request.param]())
-    jax.clear_caches()
+    with contextlib.nullcontext() if request.param == "cpu" else gpu_branches():
+        yield
 
 
 def assert_all_orders_are_even(orders):

@@ -62,6 +62,13 @@ def product_minus(x: Array, y: Array, z: Array) -> Array:
     return jnp.where(jnp.isfinite(rough), fine, rough)
 
 
+def nearest_quotient(x: Array, y: Array) -> Array:
+    """``x / y``, as the nearest float also on a GPU, whose own division may be two floats off."""
+    rough = lax.optimization_barrier(x / y)
+    correction = product_minus(rough, y, x) / y
+    return rough - lax.stop_gradient(jnp.where(jnp.isfinite(correction), correction, 0))
+
+
 def binomial_excess(a: Array, b: Array, p: Array) -> Array:
     """(a + b) p - a: by how much the mean of a + b trials exceeds a."""
     total = a + b

@@ -11,11 +11,14 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import erfc
 
 from jaxsim._numerics.special.series import horner, quick_log
 from jaxsim._runtime.arguments import is_large
+from jaxsim._runtime.platform import (
+    shortcut,
+)
 from jaxsim._runtime.settings import under_our_settings
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -103,8 +106,8 @@ def _deviate_anywhere(w: Array, centre: Array) -> Array:
     is_beyond = w > _LARGEST_FITTED_W
     fitted = centre * _fitted_ratio(jnp.minimum(w, _LARGEST_FITTED_W))
     if is_large(w.size, _MANY):  # it is slow, and seldom needed
-        return lax.cond(
-            is_beyond.any(), lambda: jnp.where(is_beyond, beyond_the_fit(), fitted), lambda: fitted
+        return shortcut(
+            ~is_beyond.any(), lambda: fitted, lambda: jnp.where(is_beyond, beyond_the_fit(), fitted)
         )
     return jnp.where(is_beyond, beyond_the_fit(), fitted)
 

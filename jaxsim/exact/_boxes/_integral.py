@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._runtime.host import frozen, namespace, while_loop
-from jaxsim._runtime.vectors import count_below, moving, running_sum, take
+from jaxsim._runtime.vectors import count_below, matmul, moving, running_sum, take
 from jaxsim._tracing.evaluation import at_points
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._boxes._envelope import Planes
@@ -67,7 +67,7 @@ def nodes(planes: Planes, shares: Array, number: Any, count: int = _POINTS) -> t
 def integrate(target: Staged, planes: Planes, shares: Array) -> Integral:
     """``shares`` are the masses of the boxes. Derivatives come from what the target closes over."""
     xp, fixed = namespace(shares), frozen(target)
-    origin = shares @ (planes.low / 2 + planes.high / 2) / shares.sum()
+    origin = matmul(shares, planes.low / 2 + planes.high / 2) / shares.sum()
 
     def add_round(sums: _Sums) -> _Sums:
         x, log_envelope = nodes(planes, shares, sums.rounds)

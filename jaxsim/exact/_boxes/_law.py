@@ -17,7 +17,7 @@ from jaxsim._runtime.arguments import Shape, as_count
 from jaxsim._runtime.bits import fold_in, lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
-from jaxsim._runtime.host import frozen, host_or_jit, is_on_host, namespace
+from jaxsim._runtime.host import frozen, host_or_jit, is_concrete, namespace, readable
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import count_below, take
 from jaxsim._spaces.constraints import Range
@@ -62,11 +62,12 @@ class BoxLaw(Pointwise, Result, Checksummed):
     _layout: Layout = eqx.field(static=True)
     _names: tuple[Any, ...] = eqx.field(static=True)  # of a dict, in the order written
     _checksum: Any = eqx.field(default=None, kw_only=True)
+    _may_certify: Any = eqx.field(default=True, kw_only=True)
 
     @property
     def certified(self) -> Array:
         """Whether bounds show the envelope above the target. A box that has none is refused."""
-        return self.ok
+        return self.ok & self._may_certify
 
     @property
     def log_normalizer(self) -> Array:
@@ -171,7 +172,12 @@ class BoxLaw(Pointwise, Result, Checksummed):
 
     def _check_draws(self, draws: Any) -> None:
         leaf = jax.tree.leaves(draws)[0]
-        if is_on_host(leaf) and is_on_host(self.ok) and self.ok and np.isnan(leaf).any():
+        if (
+            is_concrete(leaf)
+            and is_concrete(self.ok)
+            and self.ok
+            and np.isnan(readable(leaf).max(initial=0))
+        ):
             raise SamplingError(
                 "at a proposal, the target was NaN or above its bound; return -inf where there is "
                 "no density, and if the target has large terms that cancel, turn on x64"

@@ -14,6 +14,9 @@ from jax import Array, lax
 
 from jaxsim._numerics.floats import leading_bits, nudge, ordinal, ratio
 from jaxsim._runtime.host import frozen, namespace
+from jaxsim._runtime.platform import (
+    by_platform,
+)
 from jaxsim._runtime.vectors import (
     advance,
     count_below,
@@ -78,8 +81,17 @@ class Table(eqx.Module):
         """``quantile`` for many uniforms, where a guide table pays (Chen and Asau 1974)."""
         if p.size < _FEW_DRAWS:
             return self.quantile(p, upper)
-        shift = jnp.finfo(p.dtype).nmant - _GUIDE_BITS
-        least = ordinal(jnp.asarray(2.0 ** -(_GUIDE_OCTAVES + 1), p.dtype))
+        key = _key(p, upper)
+        # On an accelerator the guide would cost more launches than the search that it saves.
+        cell = by_platform(
+            lambda: self._cell_by_guide(key, p.dtype), lambda: count_below(self.keys, key)
+        )
+        # Read back from the key, the uniforms need not be stored or hashed again.
+        return self._quantile_in(cell, *_probability(key, p.dtype))
+
+    def _cell_by_guide(self, key: Array, dtype: np.dtype) -> Array:
+        shift = jnp.finfo(dtype).nmant - _GUIDE_BITS
+        least = ordinal(jnp.asarray(2.0 ** -(_GUIDE_OCTAVES + 1), dtype))
         n_buckets = (2 * _GUIDE_OCTAVES << _GUIDE_BITS) + 2
 
         def bucket(key: Array) -> Array:
@@ -97,10 +109,7 @@ class Table(eqx.Module):
         # The search is unrolled for speed, so there is a choice of lengths.
         lengths = (0, 2, 4, (len(self.keys) - 1).bit_length())
         choice = (crowds[1:].max() > 2 ** np.array(lengths[:-1])).sum()
-        key = _key(p, upper)
-        cell = lax.switch(choice, [functools.partial(search, steps) for steps in lengths], key)
-        # Read back from the key, the uniforms need not be stored or hashed again.
-        return self._quantile_in(cell, *_probability(key, p.dtype))
+        return lax.switch(choice, [functools.partial(search, steps) for steps in lengths], key)
 
     def _quantile_in(self, cell: Array, p: Array, upper: Array) -> Array:
         outer, inner, start, mass, coefficients = self._row(cell)

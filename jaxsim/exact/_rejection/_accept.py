@@ -147,7 +147,7 @@ def gather(
         is_capped = (Spent(run, block, dtype).proposed >= cap) | (run.blocks == _MAX_BLOCKS)
         return is_capped | has_failed(run.carry)
 
-    spent = Spent(collect(propose, carry, n, gives_up), block, dtype)
+    spent = Spent(collect(propose, carry, n, gives_up, width), block, dtype)
     count, proposed = spent.run.kept, spent.proposed
     is_short = count < n
     if max_proposals is not None:  # the cap may fall inside the last block

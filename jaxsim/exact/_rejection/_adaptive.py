@@ -20,6 +20,7 @@ from jaxsim._runtime.arguments import as_count
 from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.fusion import unfused
 from jaxsim._runtime.host import host_or_jit, namespace
+from jaxsim._runtime.loop import Tally
 from jaxsim._runtime.scans import running_sum
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import greatest, running_max, take
@@ -172,7 +173,7 @@ def _check_tangents(shape: ModeAndExtent, nodes: Nodes) -> Status:
 
 class _Progress(NamedTuple):
     worst: WorstProposal
-    chunks: Array  # on which the target was evaluated
+    chunks: Tally  # on which the target was evaluated
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -208,11 +209,11 @@ def _draw(
         is_outside = height > tangent + _slack(shape, tangent)
         is_outside |= height < chord - _slack(shape, chord)
         accepted, worst = accept_under(x, height, is_under, is_outside)
-        return x, accepted, _Progress(worst, progress.chunks + chunks)
+        return x, accepted, _Progress(worst, Tally(progress.chunks.total + chunks))
 
     spent, capped = gather_on_line(
         propose,
-        _Progress(WorstProposal.none(dtype), jnp.zeros((), np.int32)),
+        _Progress(WorstProposal.none(dtype), Tally(jnp.zeros((), np.int32))),
         lambda progress: progress.worst.is_fault | ~shape.status.ok,
         target,
         n=n,
@@ -220,7 +221,7 @@ def _draw(
         max_proposals=max_proposals,
         dtype=dtype,
     )
-    worst, chunks = spent.run.carry
+    worst, (chunks,) = spent.run.carry
     outcome = shape.status.then(worst.status(NOT_LOG_CONCAVE)).then(capped)
     log_area = shape.top + hull.log_area
     result = finish(spent, log_area, spent.as_integer(chunks, chunk), outcome, shape.certified)

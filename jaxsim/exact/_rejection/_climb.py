@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._runtime.vectors import matmul
 from jaxsim.exact._rejection._chart import Chart
 
 # Budgets, not guarantees: the rounds in all, and those without a gain. More coordinates get more.
@@ -43,7 +44,7 @@ def climb(
         gradient = _gradient(height_of, chart, state.x, z)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         inverse_hessian = _bfgs(state.inverse_hessian, z - state.z, state.gradient - gradient)
-        direction = inverse_hessian @ gradient
+        direction = matmul(inverse_hessian, gradient)
         direction /= jnp.maximum(1, abs(direction).max())
 
         pair = draws[(2 * state.round + np.arange(2)) % len(draws)]
@@ -102,8 +103,8 @@ def _gradient(height_of: Callable[[Array], Array], chart: Chart, x: Array, z: Ar
 
 def _bfgs(inverse_hessian: Array, step: Array, change: Array) -> Array:
     """The update of Nocedal and Wright (2006, eq. 6.17), skipped where the curvature is wrong."""
-    curvature, pulled = step @ change, inverse_hessian @ change
-    growth = (1 + change @ pulled / curvature) * jnp.outer(step, step)
+    curvature, pulled = matmul(step, change), matmul(inverse_hessian, change)
+    growth = (1 + matmul(change, pulled) / curvature) * jnp.outer(step, step)
     updated = (
         inverse_hessian + (growth - jnp.outer(pulled, step) - jnp.outer(step, pulled)) / curvature
     )

@@ -26,8 +26,11 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
-from jaxsim._runtime.loop import Collected, append
+from jaxsim._runtime.loop import Collected, Tally, append
 from jaxsim._runtime.mapping import map_points
+from jaxsim._runtime.platform import (
+    shortcut,
+)
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._spaces.layout import flatten
 from jaxsim._spaces.points import stretched
@@ -204,7 +207,7 @@ class _Suspect(NamedTuple):
             return jax.tree.map(lambda leaf: leaf[index], points)
 
         found = excess.max() > 0
-        return cls(found, lax.cond(found, lambda: pick(excess.argmax()), lambda: pick(0)))
+        return cls(found, shortcut(~found, lambda: pick(0), lambda: pick(found * excess.argmax())))
 
     def status(self, ratio: Ratio, log_bound: Array, has_squeeze: bool = False) -> Status:
         log_target, log_proposal = ratio(self.point)
@@ -294,20 +297,20 @@ def _rejection(
     width = max(ratio.width, squeeze.width if squeeze else 1)
     block = block_size(n, width)
 
-    def propose(index: Array, carry: tuple[_Suspect, Array]) -> tuple[Any, Array, Any]:
+    def propose(index: Array, carry: tuple[_Suspect, Tally]) -> tuple[Any, Array, Any]:
         points, subkey = _propose(fold_in(key, index), ratio, block)
         if squeeze is None:
             accepted, excess, chunks = *_test(ratio, bound, points, subkey), jnp.array(1)
         else:
             accepted, excess, chunks = _test_with_squeeze(ratio, squeeze, bound, points, subkey)
         # Once the count of chunks overflows, it stays negative.
-        used = jnp.where(carry[1] < 0, -1, carry[1] + chunks)
+        used = Tally(jnp.where(carry[1].total < 0, -1, carry[1].total + chunks))
         return points, accepted, (_Suspect.among(points, excess), used)
 
     nobody = _Suspect(jnp.array(False), jax.tree.map(jnp.zeros_like, ratio.point))
     spent, capped = gather(
         propose,
-        (nobody, jnp.zeros((), default_int())),
+        (nobody, Tally(jnp.zeros((), default_int()))),
         lambda carry: carry[0].found | ~status.ok,
         n=n,
         block=block,
@@ -315,7 +318,7 @@ def _rejection(
         max_proposals=max_proposals,
         dtype=ratio.dtype,
     )
-    suspect, chunks = spent.run.carry
+    suspect, (chunks,) = spent.run.carry
     far_points = min(n, _FAR_POINTS) if is_given and n > 1 else 0
     if far_points:
         far_out = _look_far_out(ratio, bound, spent.run, far_points)

@@ -1,0 +1,98 @@
+"""All that depends on the platform. The choice is made when a program is compiled, not traced.
+
+On a CPU, work comes in pieces that fit a cache, and a branch that skips work is nearly free. An
+accelerator wants a few large kernels, and makes the host wait at each branch and at each turn of a
+loop whose length the compiler does not know. The pieces fix the draws, so an accelerator takes
+many at once and gets the same draws.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+
+T = TypeVar("T")
+
+# The numbers in the largest array of one round on an accelerator: 64 MB, some 100 microseconds of
+# work, against 5 for a launch.
+_NUMBERS_AT_ONCE = 2**24
+# A smaller array comes to the host in about the time of one launch.
+_FEW_NUMBERS = 2**13
+
+# Set during an eager call on a CPU, which then saves the time to trace the other branches.
+known_cpu: Any = jax.make_user_context(False)
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def runs_now_on_cpu() -> bool:
+    """Whether what is called now is compiled at once, and for a CPU."""
+    return get_opaque_trace_state() == _NO_TRACE and jax.default_backend() == "cpu"
+
+
+def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *operands: Any) -> T:
+    """Both are traced unless the platform is known, so shared work should be under ``jax.jit``."""
+    if known_cpu.value:
+        return cpu(*operands)
+    return lax.platform_dependent(
+        cpu=lambda: cpu(*operands), default=lambda: accelerator(*operands)
+    )
+
+
+@jax.jit
+def is_accelerator() -> Array:
+    """A constant to the compiler, which then drops whatever it decides."""
+    return by_platform(lambda: jnp.array(False), lambda: jnp.array(True))
+
+
+def rounds_as_assumed(has_coarse_products: bool) -> Any:
+    """Whether the arithmetic is as accurate as the bounds allow for. Known at once if eager.
+
+    A CPU's is, and it ignores a request for coarse matrix products. NVIDIA states errors that are
+    within the allowances. For any other platform, such as a TPU, we know of no such statement.
+    """
+    holds = {"cpu": True, "cuda": not has_coarse_products}
+    if known_cpu.value:
+        return np.True_
+    if isinstance(probe := jax.device_put(np.int8(0)), jax.core.Tracer):
+        ways = {name: functools.partial(jnp.array, x) for name, x in holds.items()}
+        return lax.platform_dependent(**ways, default=lambda: jnp.array(False))
+    device: Any = next(iter(probe.devices()))
+    is_cuda = "cuda" in device.client.platform_version.lower()
+    return np.bool_(holds.get("cuda" if is_cuda else device.platform, False))
+
+
+def shortcut(applies: Any, quickly: Callable[[], T], in_full: Callable[[], T]) -> T:
+    """``quickly()`` where that applies and a branch is cheap. ``in_full()`` is always right."""
+    return lax.cond(applies if known_cpu.value else applies & ~is_accelerator(), quickly, in_full)
+
+
+def pieces_at_once(numbers: int) -> int:
+    """How many pieces of work an accelerator takes together, if each needs so many numbers."""
+    return max(1, _NUMBERS_AT_ONCE // numbers)
+
+
+def is_far(x: Any) -> bool:
+    """Whether this is a large concrete array that the host could read only by a copy."""
+    if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer) or x.size <= _FEW_NUMBERS:
+        return False
+    first, *others = x.sharding.device_set
+    return bool(others) or first.platform != "cpu"
+
+
+def sort_by(keys: tuple[Array, ...], values: Array) -> Array:
+    """``values`` in the order of the keys along the last axis; the first key counts most."""
+
+    def key_by_key() -> Array:
+        # An accelerator's radix sort takes one key and one value, and is many times faster.
+        order = lax.broadcasted_iota("int32", values.shape, values.ndim - 1)
+        for key in reversed(keys):
+            order = lax.sort((jnp.take_along_axis(key, order, -1), order), num_keys=1)[1]
+        return jnp.take_along_axis(values, order, -1)
+
+    return by_platform(lambda: lax.sort((*keys, values), num_keys=len(keys))[-1], key_by_key)
