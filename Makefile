@@ -5,8 +5,9 @@ BIN := $(VENV)/bin
 # The tests of one file share compiled code, so a file stays with one worker.
 PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 PROGRAMS := --dist worksteal tests/tracing tests/bounds
+LAWS := tests/random tests/distributions tests/exact tests/estimate tests/mcmc tests/particles
 
-.PHONY: demo test test-slow test-programs manual lint bench docs
+.PHONY: demo test test-slow test-programs manual lint bench docs gpu-check gpu
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/quickstart.py
@@ -24,6 +25,17 @@ test-programs: $(VENV)/.test
 
 manual: $(VENV)/.test
 	$(BIN)/python -m pytest $(PARALLEL) --dist worksteal -m manual jaxsim tests $(ARGS)
+
+# The compiler goes in an environment of its own, since JAX would look for a GPU at every start.
+gpu-check: $(VENV)/.test
+	$(MAKE) --no-print-directory VENV=$(VENV)-gpu $(VENV)-gpu/.test $(VENV)-gpu/.gpu-compiler
+	$(VENV)-gpu/bin/python -m benchmarks.gpu $(ARGS)
+	$(BIN)/python -m pytest $(PARALLEL) --as-gpu -k "$(LAW_TESTS)" tests/test_platforms.py $(LAWS)
+
+# On a machine that has an NVIDIA GPU. The benchmark runs whatever the tests find.
+gpu: $(VENV)/.test $(VENV)/.bench $(VENV)/.gpu
+	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
+	$(BIN)/python -m pytest $(LAWS); status=$$?; $(BIN)/python -m benchmarks float32 && exit $$status
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check
