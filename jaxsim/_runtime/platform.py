@@ -8,7 +8,7 @@ many at once and gets the same draws.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def rounds_as_assumed(has_coarse_products: bool) -> Any:
     if isinstance(probe := jax.device_put(np.int8(0)), jax.core.Tracer):
         ways = {name: functools.partial(jnp.array, x) for name, x in holds.items()}
         return lax.platform_dependent(**ways, default=lambda: jnp.array(False))
-    device: Any = next(iter(probe.devices()))
+    device = next(iter(probe.devices()))
     is_cuda = "cuda" in device.client.platform_version.lower()
     return np.bool_(holds.get("cuda" if is_cuda else device.platform, False))
 
@@ -81,7 +81,7 @@ def is_far(x: Any) -> bool:
     """Whether this is a large concrete array that the host could read only by a copy."""
     if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer) or x.size <= _FEW_NUMBERS:
         return False
-    first, *others = x.sharding.device_set
+    first, *others = cast(Any, x.sharding).device_set
     return bool(others) or first.platform != "cpu"
 
 
