@@ -25,6 +25,7 @@ from jaxsim.estimate._log_weights import MAX_WEIGHTS, first_where, peak_of, stat
 from jaxsim.estimate._resample import METHODS
 from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.targets._coverage import coverage_caveat, find_missed, may_miss
+from jaxsim.targets._seam import seam_caveats
 from jaxsim.targets._target import Target, TargetLike, with_proposal
 
 INVALID_PROPOSAL = Fault("invalid_proposal", "the proposal has an invalid parameter", ValueError)
@@ -94,7 +95,7 @@ def importance(key: Array, target: TargetLike, proposal: Any, n: int) -> Weighte
     pool = _with_missed(
         _importance(key, _with_fixed_support(problem), proposal, n), problem, proposal
     )
-    return problem.seen_at(pool.samples, pool._log_weights, source=proposal).report(pool)
+    return _seen_in(pool, problem, proposal).report(pool)
 
 
 def _with_fixed_support(target: Target) -> Staged:
@@ -117,6 +118,14 @@ def _importance(key: Array, target: Staged, proposal: Distribution, n: int) -> W
     heaviest = first_where(log_weights == peak_of(log_weights))
     spacing = spacing_at(target, jax.tree.map(lambda x: x[heaviest], samples))
     return WeightedSamples._of_run(samples, log_weights, status, _spacing=spacing)
+
+
+def _seen_in(pool: WeightedSamples, target: Target, proposal: Distribution) -> Target:
+    def reaches(x: Any) -> Array:
+        return log_prob_of_point(primal(proposal), x) > -jnp.inf
+
+    seams = seam_caveats(target.log_density, reaches, pool.samples, 1, pool._log_weights)
+    return target.seen_at(pool.samples, pool._log_weights, source=proposal).carrying(*seams)
 
 
 def _with_missed(pool: WeightedSamples, target: Target, proposal: Distribution) -> WeightedSamples:
@@ -187,7 +196,7 @@ def sir(
     problem, proposal = with_proposal(target, proposal)
     result = _sir(key, _with_fixed_support(problem), proposal, n, n_proposals, method)
     pool = _with_missed(result.pool, problem, proposal)
-    problem = problem.seen_at(pool.samples, pool._log_weights, source=proposal)
+    problem = _seen_in(pool, problem, proposal)
     return problem.report(with_fields(result, pool=pool._carrying(*problem.caveats)))
 
 

@@ -21,7 +21,7 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import check_key, fold_in, split
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import is_eager
+from jaxsim._runtime.host import is_eager, primal
 from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
 from jaxsim._spaces.layout import Layout, shapes_of
 from jaxsim._spaces.points import cast_like, choose, is_finite, is_number_list
@@ -38,6 +38,7 @@ from jaxsim.mcmc._mixing import local_chains
 from jaxsim.mcmc._positions import as_leaf
 from jaxsim.mcmc._room import check_room
 from jaxsim.targets._checks import caveats_at, resolution_caveat
+from jaxsim.targets._seam import seam_caveats
 from jaxsim.targets._target import naming_nans
 
 INVALID_START = Fault(
@@ -164,7 +165,9 @@ def _with_caveats(kernel: Stepper, result: Chains) -> Chains:
         result = with_fields(result, _signs=result._signs._replace(missed=sum(missed)))
     samples = local_chains(result.samples)
     caveats = [*kernel._caveats(samples), resolution_caveat(samples, 2)]
+    space = primal(getattr(kernel, "space", None))
     for target in kernel._targets():
+        caveats += seam_caveats(target, space and space.contains, samples, 2)
         caveats += caveats_at("target", target, samples, 2, is_log=True)
     return result._carrying(*caveats)
 

@@ -22,7 +22,6 @@ from jaxsim._tracing.precision import may_underflow, room_at
 from jaxsim._tracing.staging import Staged
 from jaxsim._tracing.traversal import Step
 from jaxsim.distributions._pointwise import laws_in, point_of
-from jaxsim.targets._seam import has_trigonometry, seam_caveat
 
 _DRAWS = 4096  # enough to show a share of 0.1 %
 # About as much mass lies past the edge of the floats as within a factor of e of it.
@@ -180,8 +179,6 @@ def caveats_at(
     )
     if is_log and may_underflow(function, point_in(draws, n_axes)):
         checks.append(underflow_caveat)
-    if is_log and has_trigonometry(function):
-        checks.append(seam_caveat)
     points = typical(draws, n_axes, log_weights) if checks else None
     return [check(function, points) for check in checks]
 

@@ -14,6 +14,7 @@ from jaxsim._spaces.points import subjects_of
 from jaxsim._tracing.evaluation import at_points
 from jaxsim._tracing.staging import Staged
 from jaxsim._tracing.traversal import steps
+from jaxsim.targets._checks import typical
 
 # The usual ranges of an angle, each as an end and the opposite end.
 _RANGES = np.array([(-math.pi, math.pi), (0, math.tau), (-180, 180), (0, 360)])
@@ -30,16 +31,24 @@ _CUT = (
 )
 
 
-def has_trigonometry(log_density: Staged) -> bool:
-    return any(step.name in ("sin", "cos") for step in steps(log_density.program.jaxpr))
+def seam_caveats(
+    log_density: Staged, contains: Any, draws: Any, n_axes: int, log_weights: Any = None
+) -> list[Caveat]:
+    """``contains(point)`` says whether the sampler may go there. It is None if that is unknown."""
+    is_periodic = any(step.name in ("sin", "cos") for step in steps(log_density.program.jaxpr))
+    if not (is_periodic and all(x.size for x in jax.tree.leaves(draws))):
+        return []
+    return [_seam_caveat(log_density, contains, typical(draws, n_axes, log_weights))]
 
 
-def seam_caveat(log_density: Staged, points: Any) -> Caveat:
-    """For typical draws with one leading axis. The coordinates that crowd an end most are tried."""
+def _seam_caveat(log_density: Staged, contains: Any, points: Any) -> Caveat:
+    """The coordinates that crowd an end most are tried."""
     leaves = jax.tree.leaves(points := readable(points))
     xp, dtype = namespace(*leaves), common_float(points)
     x = xp.concatenate([leaf.reshape(len(leaf), -1).astype(dtype) for leaf in leaves], axis=1)
-    (end, other), spread = _ENDS.T.astype(dtype)[..., None], x.std(axis=0)
+    # Draws also stop at 0 if they are merely positive, which only the support can rule out.
+    ends = _ENDS if contains else _ENDS[_ENDS.all(axis=1)]
+    (end, other), spread = ends.T.astype(dtype)[..., None], x.std(axis=0)
     low, high, is_upper = x.min(axis=0), x.max(axis=0), end > other
     gap, far_gap = (
         xp.where(is_upper, end - high, low - end),
@@ -59,6 +68,8 @@ def seam_caveat(log_density: Staged, points: Any) -> Caveat:
         both = Layout.of(point_in(points, 1)).unflatten(xp.concatenate([last, across]))
         here, there = readable(at_points((readable(log_density),), both)[0]).reshape(2, -1)
         applies = applies & (there > here - _MOST_DROP)
+        if contains:
+            applies = applies & readable(jax.vmap(contains)(both))[len(last) :]
     first = applies.argmax()
     caveat = Caveat.of(_CUT, applies.any(), end=end[first], other=other[first])
     return caveat.about(subjects_of(points, 1), is_column[first])

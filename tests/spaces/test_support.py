@@ -147,7 +147,8 @@ def test_a_move_that_differs_a_turn_away_is_not_wound(key):
     kernel = js.mcmc.metropolis(
         js.VonMises(0.0, 0.0), lambda key, _: js.Uniform(-2.0, 5.0).sample(key)
     )
-    assert_near(js.mcmc.run(key, kernel, 0.0, 10_000).expectation(), (np.pi - 2) / 2)
+    with pytest.warns(js.SamplingWarning, match="mass is missed"):  # the part below -2
+        assert_near(js.mcmc.run(key, kernel, 0.0, 10_000).expectation(), (np.pi - 2) / 2)
 
 
 @slow
@@ -199,6 +200,7 @@ def walk(key, target, start, **options):
 
 CUT = {
     "weights": lambda key: js.importance(key, js.VonMises(-3.1, 80.0), js.Normal(-3.1, 0.2), 9999),
+    "sir": lambda key: js.sir(key, js.VonMises(-3.1, 80.0), js.Normal(-3.1, 0.2), 999),
     "a function": lambda key: walk(key, lambda x: js.VonMises(3.1, 100.0).log_prob(x), 3.0),
     "degrees": lambda key: walk(
         key, js.Transformed(js.VonMises(3.1, 100.0), jnp.degrees, jnp.radians), 175.0
@@ -221,3 +223,15 @@ def test_an_angle_that_is_cut_is_told(key, name):
 def test_an_edge_that_is_no_seam_is_quiet(key):
     result = js.importance(key, lambda x: jnp.sin(x) - 9 * x, js.Exponential(8.0), 9999)
     assert result.log_normalizer.value == pytest.approx(np.log(1 / 8), abs=0.01)
+
+
+@slow
+def test_half_a_circle_is_quiet(key):
+    def target(x):
+        return 3 * jnp.cos(x)
+
+    mean = stats.vonmises(3).expect(abs)
+    assert_near(walk(key, target, 1.0, support=(0, np.pi)).expectation(), mean)
+    assert js.from_density(lambda x: target(x[0]), [(0, np.pi)]).mean == pytest.approx(
+        mean, abs=1e-3
+    )
