@@ -64,7 +64,8 @@ def is_spoilt(
     is_kept = jnp.array(keeps_logs and not any(isinstance(law, Truncated) for law in laws))
     is_kept &= not has_matrices
     for law in laws:
-        is_kept &= moves_beside_one(law.b).all() if isinstance(law, Beta) else True
+        if isinstance(law, Beta):
+            is_kept &= moves_beside_one(law.b).all() if _has_values(law) else False
     near = jnp.where(is_kept, moved(_STEP**2, 1) - 2 * once + values, once - values)
     change = (abs(near) + abs(moved(1, _STEP) - values)).mean(axis=0)
     # Where all the draws have stopped, f has no spread, and its size must serve.
@@ -80,15 +81,22 @@ def float_caveats(f: Staged, dist: Distribution, key: Array) -> list[Caveat]:
         if is_traced(is_steep) or is_steep:
             caveats.append(Caveat.of(_STOPPED, readable(_spoils_mean(f, dist, key, is_steep))))
     for law in laws:
-        if {"loc", "scale"} <= law._domains.keys():
+        if {"loc", "scale"} <= law._domains.keys() and _has_values(law):
             loc, scale = readable((law.loc, law.scale))  # type: ignore[attr-defined]
             is_narrow = scale < np.finfo(scale.dtype).eps * power_of_two(loc)
             caveats.append(Caveat.of(_NARROW, (is_narrow & (loc != 0)).any()))
     return caveats
 
 
+def _has_values(law: Distribution) -> bool:
+    """Of the law that a conditional returns, only the shapes are known."""
+    return not any(isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(law))
+
+
 def _shapes(law: Any) -> list[Any]:
     """The powers a of the ends at which the law has the mass x^a within x."""
+    if not _has_values(law):
+        return [np.zeros(())] if law._has_pole or isinstance(law, Wishart | Dirichlet) else []
     if isinstance(law, Wishart):
         return [(readable(law.df) - law._size + 1) / 2]
     if isinstance(law, Dirichlet):

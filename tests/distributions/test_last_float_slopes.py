@@ -115,3 +115,12 @@ def test_a_mean_that_floats_spoil_is_told(key, f, make, bad):
 
 def test_a_mean_that_the_last_float_does_not_move_is_quiet(key):
     assert_near(js.expectation(key, js.Gamma(0.02), 100_000), 0.02)
+
+
+def test_the_laws_of_conditionals(key):
+    def mean(a):
+        law = js.Joint(x=js.Gamma(a), y=lambda x: js.Normal(x), p=lambda x: js.Beta(2 + 0 * x, 2.0))
+        return js.expectation(key, lambda z: z["y"] * z["p"], law, N)
+
+    assert_near(mean(2.0), 1)
+    assert jax.grad(lambda a: mean(a).value)(2.0) == pytest.approx(0.5, abs=0.02)

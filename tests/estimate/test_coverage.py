@@ -94,7 +94,8 @@ def test_estimates_that_stop_at_a_requested_error(key):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:a few weights dominate")  # as the tail's proposal means them to
+# The proposal for the tail means its weights to be uneven.
+@pytest.mark.filterwarnings("ignore:(a few weights dominate|the weights have a heavy tail)")
 def test_importance_estimates(key):
     n, target, proposal = 1000, stats.norm(), stats.laplace(0.5)
 
