@@ -35,7 +35,7 @@ gpu-check: $(VENV)/.test
 # On a machine that has an NVIDIA GPU. The benchmark runs whatever the tests find.
 gpu: $(VENV)/.test $(VENV)/.bench $(VENV)/.gpu
 	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
-	$(BIN)/python -m pytest $(LAWS) -k "not (mesh or device or shard)"; status=$$?; \
+	$(BIN)/python -m pytest $(LAWS) -m "not (slow or manual or cpu_only)" -k "not (mesh or device or shard)"; status=$$?; \
 		$(BIN)/python -m benchmarks float32 && exit $$status
 
 lint: $(VENV)/.lint

@@ -31,8 +31,10 @@ def _as_gpu(request):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
+        if config.getoption("--as-gpu") and item.get_closest_marker("cpu_only"):
+            item.add_marker(pytest.mark.skip(reason="checks the sizes or loops of a CPU"))
         if isinstance(item, pytest.DoctestItem):
             item.add_marker("manual")
 

@@ -131,7 +131,7 @@ def collect(
     start = Collected(samples, zero, zero, zero, carry)
     if n == 0:
         return start
-    wanted = max(_PROPOSALS_PER_ROUND * n, _MANY_DRAWS) // accepted.size + 1
+    wanted = _PROPOSALS_PER_ROUND * n // accepted.size + 1
     at_once = min(wanted, pieces_at_once(accepted.size * width))
     return by_platform(run(next_block), run(next_blocks))
 

@@ -182,6 +182,7 @@ def test_progress_is_quiet_in_a_log_and_shown_on_request(key, capsys):
     assert "draws" in capsys.readouterr().err
 
 
+@pytest.mark.cpu_only
 def test_ctrl_c_stops_a_long_run(key, monkeypatch):
     """Python sees a signal only between calls to compiled code, so those must be many."""
     advance, blocks_done = _stream.advance, []

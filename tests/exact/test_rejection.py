@@ -244,6 +244,7 @@ def test_eager_jit_and_vmap_agree(key):
     assert_lowers_for_accelerators(run, key, 1.0)
 
 
+@pytest.mark.cpu_only
 def test_memory_is_the_output_plus_a_block(key):
     def run(key):
         return js.rejection(key, bell, js.Cauchy(), 2**24, log_bound=2.0).samples

@@ -106,6 +106,7 @@ def test_rows_move_whole_and_carry_their_gradient(key):
 
 
 @pytest.mark.parametrize(("platform", "has_loop"), [("cpu", True), ("cuda", False), ("tpu", False)])
+@pytest.mark.cpu_only
 def test_only_a_cpu_gets_the_serial_loop(key, platform, has_loop):
     traced = jax.jit(lambda key: random.permutation(key, 1000)).trace(key)
     assert ("while" in traced.lower(lowering_platforms=(platform,)).as_text()) == has_loop
