@@ -19,9 +19,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsim._runtime.arguments import Shape, is_large
 from jaxsim._runtime.bits import Block, Key, key_words, lane_indices, random_block
 from jaxsim._runtime.fusion import by_index, unfused, unfused_pair
-from jaxsim._runtime.platform import (
-    by_platform,
-)
+from jaxsim._runtime.platform import by_platform
 from jaxsim._runtime.settings import is_sharded
 
 # The draws that share a block are this far apart, which leaves rows long enough to vectorise.

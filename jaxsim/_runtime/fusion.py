@@ -15,9 +15,7 @@ from jax import Array, lax
 
 from jaxsim._runtime.arguments import Shape, is_large
 from jaxsim._runtime.bits import lane_indices
-from jaxsim._runtime.platform import (
-    by_platform,
-)
+from jaxsim._runtime.platform import by_platform
 
 # A row must hold several unrolled vectors; and a small array does not repay another kernel.
 _SHORT_AXIS = 64

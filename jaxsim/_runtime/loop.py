@@ -11,10 +11,7 @@ from jax import Array, lax
 from jaxsim._runtime.bits import lane_indices
 from jaxsim._runtime.fusion import keep_threads, unfused
 from jaxsim._runtime.masks import GROUP, lowest_bit, pack
-from jaxsim._runtime.platform import (
-    by_platform,
-    pieces_at_once,
-)
+from jaxsim._runtime.platform import by_platform, pieces_at_once
 from jaxsim._runtime.scans import running_sum
 
 # From this many, a second core repays the cost of waking it.

@@ -12,9 +12,7 @@ from jax import Array, lax
 from jaxsim._runtime.arguments import Shape, is_large
 from jaxsim._runtime.bits import example_key, fold_in, split
 from jaxsim._runtime.fusion import keep_threads
-from jaxsim._runtime.platform import (
-    by_platform,
-)
+from jaxsim._runtime.platform import by_platform
 from jaxsim._runtime.settings import is_sharded
 
 # A part's working arrays, some tens of bytes a draw, then fit a CPU's last cache.

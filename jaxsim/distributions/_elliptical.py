@@ -37,9 +37,7 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import is_concrete, readable
-from jaxsim._runtime.platform import (
-    shortcut,
-)
+from jaxsim._runtime.platform import shortcut
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.random._gamma import round_ball, student_scale

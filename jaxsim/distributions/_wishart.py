@@ -23,6 +23,7 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.vectors import matmul
 from jaxsim._spaces.constraints import PositiveDefinite
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._gamma import Chi2
@@ -94,7 +95,7 @@ class _Bartlett(Distribution):
         # As a number would stop at the largest float.
         excess = abs(root).max(axis=(-2, -1), keepdims=True) / (info.max / size / 2) ** 0.5
         root /= lax.stop_gradient(jnp.maximum(excess, 1))
-        draws = _product(root, root.mT)
+        draws = matmul(root, root.mT)
         # With df just above d - 1, most draws are singular but for rounding, which must not decide.
         draws = jnp.where(np.tri(size, dtype=bool), draws, draws.mT)
         identity = jnp.eye(size, dtype=self._dtype)
@@ -147,7 +148,7 @@ class Wishart(_Bartlett):
         return np.arange(self._size, dtype=self._dtype)
 
     def _to_root(self, triangle: Array, scale_root: Array) -> Array:
-        return _product(scale_root, triangle)
+        return matmul(scale_root, triangle)
 
     def _to_triangle(self, root: Array, scale_root: Array) -> tuple[Array, Array]:
         return _solve(scale_root, root), -_log_determinant(scale_root)
@@ -194,10 +195,6 @@ def _diagonal(matrix: Array) -> Array:
 
 def _log_determinant(triangle: Array) -> Array:
     return jnp.log(_diagonal(triangle)).sum(axis=-1)
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
 
 
 def _solve(lower: Array, other: Array, left_side: bool = True) -> Array:

@@ -16,9 +16,7 @@ from jaxsim._numerics.weights import Fixed, relative_weights
 from jaxsim._runtime.arguments import as_count, check_option, is_traced
 from jaxsim._runtime.bits import Block, check_key, fold_in, lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.platform import (
-    sort_by,
-)
+from jaxsim._runtime.platform import sort_by
 from jaxsim._runtime.scans import running_max, running_sum
 from jaxsim._tracing.entry import entry_point
 from jaxsim.estimate._log_weights import MAX_WEIGHTS, as_log_weights, status_of

@@ -17,11 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsim._numerics.sums import Moments
 from jaxsim._runtime.arguments import common_float
-from jaxsim._runtime.platform import (
-    by_platform,
-    pieces_at_once,
-    shortcut,
-)
+from jaxsim._runtime.platform import by_platform, pieces_at_once, shortcut
 from jaxsim._runtime.progress import progress_bar, run_in_slices
 from jaxsim._spaces.layout import flatten, size_of
 from jaxsim._tracing.staging import Staged, width_of

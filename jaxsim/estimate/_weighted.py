@@ -30,9 +30,7 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, split
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace, readable
-from jaxsim._runtime.platform import (
-    sort_by,
-)
+from jaxsim._runtime.platform import sort_by
 from jaxsim._runtime.scans import running_sum
 from jaxsim._spaces.layout import flatten, point_in, split_like
 from jaxsim._tracing.entry import entry_points

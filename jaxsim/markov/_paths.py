@@ -21,9 +21,7 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, fold_in, lane_indices, random_block, split
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.mapping import map_points
-from jaxsim._runtime.platform import (
-    shortcut,
-)
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._runtime.uniforms import to_uniform
 from jaxsim._spaces.layout import shapes_of

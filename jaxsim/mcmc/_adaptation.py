@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._runtime.vectors import matmul
 from jaxsim._spaces.constraints import wrap_where
 from jaxsim.mcmc._kernel import Counts
 from jaxsim.mcmc._metric import RANK, Metric, Stretch, steps_per_turn
@@ -44,7 +45,7 @@ class _Sums(NamedTuple):
         return self.squares - self._products(self.by_chain) / steps
 
     def _products(self, rows: Array) -> Array:
-        return (rows * rows).sum(axis=0) if self.squares.ndim == 1 else _dot(rows.T, rows)
+        return (rows * rows).sum(axis=0) if self.squares.ndim == 1 else matmul(rows.T, rows)
 
 
 class _Window(NamedTuple):
@@ -140,7 +141,7 @@ def _by_draws(window: _Window) -> Array:
 def _by_gradients(window: Any) -> Array:
     scatters = (x.scatter(window.steps) for x in (window.draws, window.gradients))
     variances, axes = _fisher(*scatters, window.steps * len(window.draws.by_chain))  # type: ignore[call-arg]
-    return _root(variances if axes is None else _dot(axes * variances, axes.T))
+    return _root(variances if axes is None else matmul(axes * variances, axes.T))
 
 
 def _fisher(draws: Array, gradients: Array, n: Array) -> tuple[Array, Any]:
@@ -153,13 +154,13 @@ def _fisher(draws: Array, gradients: Array, n: Array) -> tuple[Array, Any]:
     else:
         identity = jnp.eye(len(draws), dtype=draws.dtype)
         factor = lax.linalg.cholesky(gradients + identity, symmetrize_input=False)
-        vectors, values = lax.linalg.eigh(_dot(factor.T, _dot(draws + identity, factor)))
+        vectors, values = lax.linalg.eigh(matmul(factor.T, matmul(draws + identity, factor)))
         half = vectors * jnp.maximum(values, 1) ** 0.25
         half = lax.linalg.triangular_solve(
             factor, half, left_side=True, lower=True, transpose_a=True
         )
-        axes, variances = lax.linalg.eigh(_dot(half, half.T))
-        seen = (_dot(draws, axes) * axes).sum(axis=0)
+        axes, variances = lax.linalg.eigh(matmul(half, half.T))
+        seen = (matmul(draws, axes) * axes).sum(axis=0)
     # Between walls the gradient may not vary at all, so growth needs the draws' support.
     return jnp.clip(variances, 1e-3, jnp.clip(4 * seen / n, 1, 1e3)), axes
 
@@ -177,22 +178,18 @@ def _fit_stretch(recent: Array, scales: Array) -> Stretch:
     """The same fit, within the span of the recent draws and gradients."""
     draws, gradients = recent[0] / scales, recent[1] * scales
     span = jnp.linalg.qr(jnp.concatenate([draws, gradients]).T)[0]
-    a, b = (_dot(rows, span) for rows in (draws, gradients))
+    a, b = (matmul(rows, span) for rows in (draws, gradients))
     count = jnp.maximum((a != 0).any(axis=1).sum(), 1).astype(a.dtype)
-    variances, axes = _fisher(_dot(a.T, a), _dot(b.T, b), count)
+    variances, axes = _fisher(matmul(a.T, a), matmul(b.T, b), count)
     sizes, places = lax.top_k(abs(jnp.log(variances)), RANK)
-    directions = _dot(span, axes[:, places])
+    directions = matmul(span, axes[:, places])
     is_kept = (sizes > np.log(_LEAST_STRETCH).item()) & jnp.isfinite(directions).all(axis=0)
     return Stretch(*(jnp.where(is_kept, x, 0) for x in (directions, variances[places] ** 0.5 - 1)))
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
-
-
 def _compose(a: Array, b: Array) -> Array:
     """``a @ b``, where a vector b stands for a diagonal matrix."""
-    return a * b if b.ndim == 1 else _dot(a, b)
+    return a * b if b.ndim == 1 else matmul(a, b)
 
 
 def _root(covariance: Array) -> Array:

@@ -19,9 +19,7 @@ from jaxsim._runtime.bits import lane_indices
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import keep_threads
 from jaxsim._runtime.mapping import WORKSPACE, map_points
-from jaxsim._runtime.platform import (
-    by_platform,
-)
+from jaxsim._runtime.platform import by_platform
 from jaxsim._tracing.staging import width_of
 from jaxsim.mcmc._adaptation import Adaptation, adapt, ends_window
 from jaxsim.mcmc._initial_phase import LocalMetric

@@ -16,9 +16,7 @@ from jax import Array, lax
 
 from jaxsim._runtime.arguments import is_traced
 from jaxsim._runtime.bits import fold_in, split
-from jaxsim._runtime.platform import (
-    shortcut,
-)
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
 from jaxsim._runtime.vectors import take
 from jaxsim.estimate._resample import draw_indices

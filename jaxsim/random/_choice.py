@@ -13,9 +13,7 @@ from jaxsim._runtime.arguments import Shape, default_int, is_large
 from jaxsim._runtime.bits import lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import by_index, unfused
-from jaxsim._runtime.platform import (
-    by_platform,
-)
+from jaxsim._runtime.platform import by_platform
 from jaxsim._runtime.retry import MAX_ATTEMPTS
 from jaxsim.random._alias import alias_draws, alias_table
 from jaxsim.random._inversion import standard_exponential

@@ -18,9 +18,7 @@ from jax.typing import DTypeLike
 
 from jaxsim._runtime.arguments import Shape, is_large
 from jaxsim._runtime.bits import lane_indices
-from jaxsim._runtime.platform import (
-    by_platform,
-)
+from jaxsim._runtime.platform import by_platform
 from jaxsim.random._alias import MOST_SHARED_COLUMNS, AliasTable, alias_draws, alias_table
 
 # So many draws save about three times what a column costs to set up.

@@ -28,9 +28,7 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.platform import (
-    shortcut,
-)
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.retry import Bits, retry
 from jaxsim._runtime.uniforms import two_sided_uniform, uniform
 from jaxsim.random._count_table import by_table_or, reach_of_one_table

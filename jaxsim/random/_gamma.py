@@ -20,9 +20,7 @@ from jaxsim._numerics.special.series import horner, quick_log
 from jaxsim._runtime.arguments import POSITIVE, Shape
 from jaxsim._runtime.bits import Block, fold_in
 from jaxsim._runtime.fusion import has_short_rows, unfused
-from jaxsim._runtime.platform import (
-    shortcut,
-)
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.retry import Bits, retry
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._runtime.uniforms import signed_uniform, to_uniform, uniform

@@ -16,9 +16,7 @@ from jax.scipy.special import erfc
 
 from jaxsim._numerics.special.series import horner, quick_log
 from jaxsim._runtime.arguments import is_large
-from jaxsim._runtime.platform import (
-    shortcut,
-)
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.settings import under_our_settings
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)

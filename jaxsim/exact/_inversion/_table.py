@@ -14,9 +14,7 @@ from jax import Array, lax
 
 from jaxsim._numerics.floats import leading_bits, nudge, ordinal, ratio
 from jaxsim._runtime.host import frozen, namespace
-from jaxsim._runtime.platform import (
-    by_platform,
-)
+from jaxsim._runtime.platform import by_platform
 from jaxsim._runtime.vectors import (
     advance,
     count_below,

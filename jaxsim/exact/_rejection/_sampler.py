@@ -28,9 +28,7 @@ from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
 from jaxsim._runtime.loop import Collected, Tally, append
 from jaxsim._runtime.mapping import map_points
-from jaxsim._runtime.platform import (
-    shortcut,
-)
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._spaces.layout import flatten
 from jaxsim._spaces.points import stretched
