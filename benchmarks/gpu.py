@@ -73,6 +73,7 @@ def gibbs(a):
 
 
 def rows():
+    masses = js.from_pmf(lambda k: -abs(k) / 50.0, (-2000, 2000))
     table, box = js.from_density(lambda x: -(x**4)), js.from_density(bell, [(-3, 3), (-3, 3)])
     inverted, rejected = (
         {"launches": 4, "waits": 0},
@@ -92,12 +93,18 @@ def rows():
             "multivariate_normal", lambda a: (jnp.ones(50), a * COV), 2**18, waits=1
         ),
         "2^22 draws from a table": Row(lambda key, _: table.sample(key, 2**22), None, 10, 0),
+        "2^22 draws from a table of masses": Row(
+            lambda key, _: masses.sample(key, 2**22), None, 10, 0
+        ),
         "A mean of 2^28 draws": Row(
             lambda key, a: js.expectation(key, jnp.sin, js.Normal(a), 2**28), None, 2000, 0
         ),
         "2^20 draws by `rejection`, given a bound": Row(
             lambda key, a: js.rejection(key, bell, js.Laplace(), 2**20, log_bound=a / 2),
             run_waits=10,
+        ),
+        "The same, finding its bound": Row(
+            lambda key, a: js.rejection(key, bell, js.Laplace(0, a), 2**20), run_waits=10
         ),
         "2^20 draws in a box": Row(lambda key, _: box.sample(key, 2**20), run_waits=10),
         "4 random walks of 3,000 steps": Row(
@@ -111,7 +118,7 @@ def rows():
             lambda key, a: js.particle_filter(
                 key, js.Normal(a), js.Normal, js.Normal, np.ones(TIMES), 10_000
             ),
-            run_waits=TIMES + 1,
+            waits=0,
         ),
     }
 

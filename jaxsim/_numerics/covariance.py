@@ -1,5 +1,6 @@
 """Factoring a covariance matrix once, whether it is definite or only semi-definite."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,10 @@ from jax import Array, lax
 
 from jaxsim._numerics.floats import power_of_two
 from jaxsim._runtime.arguments import is_traced, require
+from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.platform import throughout_batch
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._runtime.vectors import matmul
 
 # Rounding can give a singular matrix a Cholesky factor. Whatever its size, the least eigenvalue of
 # its correlations is then under this many eps, as measured on products of deficient rank.
@@ -113,32 +118,56 @@ def _factor(cov: Array) -> tuple[Factored, Array, Array]:
 
 def _factor_one(cov: Array) -> tuple[Array, ...]:
     # On the scale of correlations, tolerances mean the same whatever the units.
-    eps, size, variances = jnp.finfo(cov.dtype).eps, len(cov), jnp.diag(cov)
-    scale = jnp.sqrt(jnp.where(variances == 0, 1, abs(variances)))
-    correlation = cov / scale[:, None] / scale
-    is_symmetric = (abs(correlation - correlation.T) <= jnp.sqrt(eps)).all()
+    fixed, eps = lax.stop_gradient(cov), jnp.finfo(cov.dtype).eps
+    scale, is_constant = _scale_of(fixed), (fixed.diagonal() == 0)[:, None]
+    is_symmetric = abs(fixed - fixed.T) / scale[:, None] / scale <= jnp.sqrt(eps)
+    is_valid = (is_symmetric & ~(is_constant & (fixed != 0))).all()
     # Powers of two scale without rounding, which would blur a small term on the diagonal.
-    unit = power_of_two(lax.stop_gradient(scale))
-    scaled = cov / unit[:, None] / unit
-    trial = from_cholesky(jnp.linalg.cholesky(lax.stop_gradient(scaled)))
-    least = _least_eigenvalue(trial.inverse_root * lax.stop_gradient(scale / unit))
+    unit = power_of_two(scale)
+    trial = from_cholesky(jnp.linalg.cholesky(fixed / unit[:, None] / unit))
+    lower, inverse = unit[:, None] * trial.root, trial.inverse_root / unit
+    least = _least_eigenvalue(inverse * scale)
     is_definite = least > _ROUNDED_ZERO * eps
+    definite = _moving_with(cov, *(jnp.where(is_definite, x, 0) for x in (lower, inverse)))
 
-    # Under vmap both branches run; a matrix with distinct eigenvalues is harmless in either.
-    harmless = jnp.diag(jnp.arange(1, size + 1, dtype=cov.dtype))
-    lower = unit[:, None] * jnp.linalg.cholesky(jnp.where(is_definite, scaled, harmless))
-    definite = from_cholesky(lower)
-    # This also makes the branches take turns: two large batches in LAPACK at once can deadlock.
-    is_definite &= jnp.isfinite(definite.inverse_root).all()
+    @jax.checkpoint  # or a derivative would fill its many arrays whichever branch was taken
+    def either(cov: Array, definite: Factored) -> Factored:
+        # A matrix with distinct eigenvalues is harmless, for those of a batch that are definite.
+        harmless, scale = np.diag(np.arange(1, len(cov) + 1, dtype=cov.dtype)), _scale_of(cov)
+        other = _from_eigenvalues(
+            jnp.where(is_definite, harmless, cov / scale[:, None] / scale), scale
+        )
+        return jax.tree.map(functools.partial(jnp.where, is_definite), definite, other)
+
     root, inverse_root, log_volume = lax.cond(
-        is_definite,
-        lambda: definite,
-        lambda: _from_eigenvalues(jnp.where(is_definite, harmless, correlation), scale),
+        throughout_batch(is_definite), lambda _, same: same, either, cov, definite
     )
-    is_constant = (variances == 0)[:, None]
-    is_valid = is_symmetric & ~(is_constant & (cov != 0)).any()
-    log_volume = jnp.where(is_valid, log_volume, jnp.nan)
-    return jnp.where(is_constant, 0, root), inverse_root, log_volume, is_symmetric, least
+    root, log_volume = nan_unless((jnp.where(is_constant, 0, root), log_volume), is_valid)
+    return root, inverse_root, log_volume, is_symmetric.all(), least
+
+
+def _scale_of(cov: Array) -> Array:
+    return jnp.sqrt(jnp.where(cov.diagonal() == 0, 1, abs(cov.diagonal())))
+
+
+@jax.custom_jvp
+def _moving_with(cov: Array, lower: Array, inverse: Array) -> Factored:
+    """The factors of ``cov``, given as constants, with their derivatives (Murray 2016).
+
+    Zeros stand for a matrix that has none.
+    """
+    pivots = lower.diagonal()
+    return Factored(lower, inverse, jnp.log(jnp.where(pivots > 0, pivots, 1)).sum())
+
+
+@_moving_with.defjvp
+@under_our_settings
+def _moving_with_jvp(primals: Any, tangents: Any) -> tuple[Factored, Factored]:
+    (lower, inverse, _), change = (factored := _moving_with(*primals)), tangents[0]
+    halves = np.tri(len(lower), dtype=lower.dtype) - np.eye(len(lower), dtype=lower.dtype) / 2
+    relative = halves * matmul(matmul(inverse, (change + change.T) / 2), inverse.T)
+    changes = matmul(lower, relative), -matmul(relative, inverse), jnp.trace(relative)
+    return factored, Factored(*changes)
 
 
 def _least_eigenvalue(inverse_root: Array) -> Array:
@@ -162,10 +191,8 @@ def _from_eigenvalues(correlation: Array, scale: Array) -> Factored:
     # The volume is that of the columns with variance; eigh puts them last, and QR wants them first.
     sides = abs(jnp.diag(jnp.linalg.qr((scale[:, None] * vectors * widths)[:, ::-1], mode="r")))
     log_volume = jnp.where(is_zero[::-1], 0, jnp.log(sides)).sum()
-    return Factored(
-        root,
-        (vectors / widths).T / scale,
-        jnp.where(values[0] >= -rounding, log_volume, jnp.nan),
+    return nan_unless(
+        Factored(root, (vectors / widths).T / scale, log_volume), values[0] >= -rounding
     )
 
 

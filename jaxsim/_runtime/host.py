@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxsim._runtime.arguments import is_traced
-from jaxsim._runtime.platform import is_far
+from jaxsim._runtime.platform import is_far, shortcut
 
 T = TypeVar("T")
 
@@ -98,15 +98,14 @@ def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     return jax.tree.map(lambda *parts: np.stack(parts), *map(function, rows))
 
 
-def when(is_needed: Any, compute: Callable[[Any], T], operand: Any, otherwise: T) -> T:
-    """``lax.cond``, except that ``vmap`` too skips the work if no element needs it."""
-
-    def step(state: tuple[Any, T]) -> tuple[Any, T]:
-        # Unless the operand seems to depend on the state, XLA moves the work out of the loop.
-        flag, tied = stored((state[0], operand))
-        return ~flag, compute(tied)
-
-    return while_loop(namespace(is_needed), lambda x: x[0], step, (is_needed, otherwise))[1]
+def when(is_needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """``compute()`` if it is needed. The work is skipped wherever a branch is cheap."""
+    if namespace(is_needed) is np:
+        return compute() if is_needed else otherwise
+    either = functools.partial(jnp.where, is_needed)
+    return shortcut(
+        ~is_needed, lambda: otherwise, lambda: jax.tree.map(either, compute(), otherwise)
+    )
 
 
 def primal(tree: T) -> T:

@@ -7,14 +7,16 @@ many at once and gets the same draws.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import get_abstract_mesh
 
 T = TypeVar("T")
 
@@ -67,8 +69,28 @@ def rounds_as_assumed(has_coarse_products: bool) -> Any:
     return np.bool_(holds.get("cuda" if is_cuda else device.platform, False))
 
 
+def is_on_mesh(types: Iterable[Any]) -> bool:
+    """Whether a mesh is in force, or any of these types refers to one."""
+    has_mesh = (hasattr(x, "sharding") and not x.sharding.mesh.empty for x in types)
+    return not get_abstract_mesh().empty or any(has_mesh)
+
+
+def throughout_batch(flag: Any) -> Any:
+    """The flag, or under ``vmap`` whether it holds for all, so that a branch stays a branch.
+
+    On a mesh each element keeps its own, since the devices would have to confer.
+    """
+    return flag if is_on_mesh([jax.typeof(flag)]) else _throughout_batch(flag)
+
+
+_one_flag = custom_vmap(lambda flag: flag)
+_one_flag.def_vmap(lambda _, __, flags: (_throughout_batch(flags.all(axis=0)), False))
+_throughout_batch = jax.jit(lambda flag: _one_flag(flag))
+
+
 def shortcut(applies: Any, quickly: Callable[[], T], in_full: Callable[[], T]) -> T:
     """``quickly()`` where that applies and a branch is cheap. ``in_full()`` is always right."""
+    applies = throughout_batch(applies)
     return lax.cond(applies if known_cpu.value else applies & ~is_accelerator(), quickly, in_full)
 
 

@@ -20,8 +20,8 @@ from jaxsim._runtime.blocks import bulk_block
 from jaxsim._runtime.failures import failure_value
 from jaxsim._runtime.fusion import has_short_rows, unfused
 from jaxsim._runtime.masks import GROUP, lowest_bit, pack
-from jaxsim._runtime.platform import by_platform
-from jaxsim._runtime.settings import is_on_mesh, is_sharded, under_our_settings
+from jaxsim._runtime.platform import by_platform, is_on_mesh
+from jaxsim._runtime.settings import is_sharded, under_our_settings
 
 # Every method that uses ``retry`` accepts over half its trials, so no valid draw gets this far.
 MAX_ATTEMPTS = 128

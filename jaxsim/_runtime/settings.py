@@ -6,11 +6,10 @@ purpose, and marks a rejected trial with NaN.
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.sharding import get_abstract_mesh
 
 from jaxsim._runtime import platform
 
@@ -33,12 +32,6 @@ _OURS: tuple[tuple[Any, tuple[Any, ...]], ...] = (
 
 # Whether the arrays of this call may be cut across devices. Compiled code is kept apart by it.
 is_sharded: Any = jax.make_user_context(False)
-
-
-def is_on_mesh(types: Iterable[Any]) -> bool:
-    """Whether a mesh is in force, or any of these types refers to one."""
-    has_mesh = (hasattr(x, "sharding") and not x.sharding.mesh.empty for x in types)
-    return not get_abstract_mesh().empty or any(has_mesh)
 
 
 def full_precision() -> Any:

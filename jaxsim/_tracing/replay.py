@@ -17,7 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.sharding import ManualAxisType, NamedSharding, PartitionSpec, get_abstract_mesh
 
-from jaxsim._runtime.settings import is_on_mesh, under_our_settings
+from jaxsim._runtime.platform import is_on_mesh
+from jaxsim._runtime.settings import under_our_settings
 from jaxsim._tracing.traversal import Step, floats, interpret, is_program, merged, signature, steps
 
 Axes = frozenset[Any]

@@ -23,7 +23,8 @@ from jax.sharding import get_abstract_mesh
 
 from jaxsim._results.caveats import warn
 from jaxsim._runtime.mapping import map_points
-from jaxsim._runtime.settings import full_precision, is_on_mesh
+from jaxsim._runtime.platform import is_on_mesh
+from jaxsim._runtime.settings import full_precision
 from jaxsim._spaces.layout import shapes_of, size_of
 from jaxsim._tracing import mistakes
 from jaxsim._tracing.dependence import follow

@@ -13,7 +13,7 @@ from jax import Array
 from jaxsim._numerics.floats import power_of_two
 from jaxsim._results.caveats import Caveat
 from jaxsim._runtime.arguments import is_float, is_traced
-from jaxsim._runtime.bits import fold_in, key_words
+from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.host import frozen, primal, readable, when
 from jaxsim._spaces.layout import flatten
 from jaxsim._tracing.staging import Staged
@@ -111,11 +111,11 @@ def _shapes(law: Any) -> list[Any]:
 
 @jax.jit
 def _spoils_mean(f: Staged, dist: Distribution, key: Array, is_steep: Array) -> Array:
-    def look(words: Any) -> Array:
-        key = fold_in(words, 0)
-        return is_spoilt(lambda x: flatten(f.map(x)), dist, key, keeps_logs=False).any()
+    def look() -> Array:
+        own = fold_in(key, 0)
+        return is_spoilt(lambda x: flatten(f.map(x)), dist, own, keeps_logs=False).any()
 
-    return when(is_steep, look, key_words(key), jnp.array(False))
+    return when(is_steep, look, jnp.array(False))
 
 
 def _inward(x: Array, near: float, far: float) -> Array:

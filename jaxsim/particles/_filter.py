@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -95,16 +95,16 @@ class Filtered(Result):
 
 
 class _Filter(Scheme):
-    """Its history holds what has been recorded at each time, and whether all has been valid."""
+    """Its history holds what has been recorded at each time, and whether each state was valid."""
 
     draw: Staged  # (key, state, time) -> (state, is_valid)
     log_density: Staged  # (state, time, observation) -> log density
     data: Any
     keeps_paths: bool = eqx.field(static=True)
+    is_counted: ClassVar[bool] = True
 
     def goes_on(self, cloud: Cloud) -> Array:
-        last_gain = cloud.gains[jnp.maximum(cloud.stage - 1, 0), 0]
-        return cloud.history["is_valid"] & jnp.isfinite(last_gain)
+        return ~_has_failed(cloud).any()
 
     def weigh(self, cloud: Cloud) -> tuple[Array, Any]:
         seen = jax.tree.map(lambda x: x[cloud.stage], self.data)
@@ -130,7 +130,13 @@ class _Filter(Scheme):
         given = lane_keys(key, parents.shape), cloud.points
         points, is_valid = map_points(lambda x: self.draw(*x, time), given, 2, self.draw.width)
         history = _recorded(cloud, {"parents": parents[0]} if self.keeps_paths else {})
-        return points, history | {"is_valid": is_valid.all() | (time == cloud.stage)}
+        were_valid = history["is_valid"].at[cloud.stage + 1].set(is_valid.all(), mode="drop")
+        return points, history | {"is_valid": were_valid}
+
+
+def _has_failed(cloud: Cloud) -> Array:
+    """At each time."""
+    return ~(cloud.history["is_valid"] & jnp.isfinite(cloud.gains[:, 0]))
 
 
 def _recorded(cloud: Cloud, row: dict[str, Any]) -> dict[str, Any]:
@@ -251,17 +257,17 @@ def _start(key: Array, scheme: _Filter, initial: Distribution, n: int) -> Cloud:
     if scheme.keeps_paths:
         history["states"] = jax.tree.map(lambda x: jnp.zeros((length, n, *x.shape), x.dtype), state)
         history["parents"] = jnp.zeros((length, n), np.int32)
-    history["is_valid"] = is_finite(points) & jnp.all(initial._is_valid())
+    history["is_valid"] = jnp.full(length, is_finite(points) & jnp.all(initial._is_valid()))
     return Cloud.start(points, history, length, dtype)
 
 
 @jax.jit
 def _finish(key: Array, cloud: Cloud) -> Filtered:
     history, total, paths = cloud.history, cloud.gains.sum(), None
-    checks = {ALL_WEIGHTS_ZERO: total == -jnp.inf, NAN_WEIGHT: ~(total < jnp.inf)}
-    status = Status.first(
-        checks | {INVALID_STATE: ~history["is_valid"]}, time=cloud.stage - ~jnp.isfinite(total)
-    )
+    time = _has_failed(cloud).argmax().astype(np.int32)
+    gain = cloud.gains[time, 0]
+    checks = {ALL_WEIGHTS_ZERO: gain == -jnp.inf, NAN_WEIGHT: ~(gain < jnp.inf)}
+    status = Status.first({INVALID_STATE: ~history["is_valid"][time]} | checks, time=time)
     if "states" in history:
 
         def back(children: Array, row: Any) -> tuple[Array, Any]:

@@ -6,7 +6,7 @@ unbiased estimate of the whole, whatever the others do.
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,6 +43,10 @@ class Cloud(NamedTuple):
 
 class Scheme(eqx.Module):
     """What a front tells the loop."""
+
+    # If the number of stages is known, the loop counts them, and an accelerator never waits. A
+    # run that has failed then goes on to the end, or to the next pause.
+    is_counted: ClassVar[bool] = False
 
     @abc.abstractmethod
     def goes_on(self, cloud: Cloud) -> Array: ...
@@ -105,5 +109,8 @@ def _advance(key: Array, scheme: Scheme, cloud: Cloud, until: Array) -> tuple[Cl
         points, history = scheme.move(move_key, cloud, parents)
         return Cloud(cloud.stage + 1, points, log_weights, gains, history)
 
-    cloud = lax.while_loop(lambda cloud: (cloud.stage < until) & scheme.goes_on(cloud), step, cloud)
+    def is_due(cloud: Cloud) -> Array:
+        return (cloud.stage < until) & (scheme.is_counted or scheme.goes_on(cloud))
+
+    cloud = lax.while_loop(is_due, step, cloud)
     return cloud, scheme.goes_on(cloud)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsim._numerics.covariance import Factored, apply, check_square, checked_factor
+from jaxsim._numerics.covariance import apply, check_square, checked_factor
 from jaxsim._runtime.arguments import (
     POSITIVE,
     POSITIVE_OR_INFINITE,
@@ -126,13 +126,14 @@ def multivariate_normal(
     shape = result_shape(owner, shape, mean=centre.shape[:-1], cov=matrix.shape[:-2])
     check_size(shape + centre.shape[-1:])
     factored = checked_factor(f"{owner}: cov", matrix, cov)
-    return _multivariate_normal(key, centre, factored, shape, dtype)
+    return _multivariate_normal(key, centre, factored.root, shape, dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def _multivariate_normal(
-    key: Array, mean: Array, cov: Factored, shape: Shape, dtype: np.dtype
+    key: Array, mean: Array, root: Array, shape: Shape, dtype: np.dtype
 ) -> Array:
     noise = standard_normal(key, shape + mean.shape[-1:], jnp.promote_types(mean.dtype, dtype))
-    is_valid = cov.is_valid & REAL.holds(mean).all(axis=-1)
-    return nan_unless((mean + apply(cov.root, noise)).astype(dtype), is_valid[..., None])
+    # The root of an unusable matrix is NaN already.
+    centre = nan_unless(mean, REAL.holds(mean).all(axis=-1, keepdims=True))
+    return (centre + apply(root, noise)).astype(dtype)

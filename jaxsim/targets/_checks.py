@@ -129,8 +129,7 @@ def resolution_caveat(draws: Any, n_axes: int, log_weights: Any = None, law: Any
         steps = xp.minimum(abs(x - centre) / (np.finfo(x.dtype).eps * power_of_two(centre)), 1e9)
         return xp.sqrt((weights * steps**2).mean(axis=0) / xp.mean(weights))
 
-    def weighted(given: Any) -> Any:
-        rows, logs, width = given
+    def weighted() -> Any:
         weights = xp.exp(logs - logs.max())[:, None]
         is_shared = weights.sum() > _FEWEST_SHARERS
         return xp.where(is_shared & (width > 0), widths(rows, weights), np.inf).astype(width.dtype)
@@ -139,7 +138,7 @@ def resolution_caveat(draws: Any, n_axes: int, log_weights: Any = None, law: Any
         width = widths([x[:: max(1, count // _DRAWS_FOR_WIDTH)] for x in rows])
         # Weights can single out a few floats only if several draws fell on them.
         if logs is not None:
-            width = when((width < count / 4).any(), weighted, (rows, logs, width), width)
+            width = when((width < count / 4).any(), weighted, width)
     is_narrow = (width < _FEWEST_SPACINGS) & ((width > 0) | (not may_be_constant))
     subjects = tuple((name, x.shape[n_axes:]) for name, x in floats)
     return Caveat.of(_NARROW, is_narrow.any()).about(subjects, is_narrow)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jaxsim._numerics.floats import keep_between, safe_log
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.result import Result, brief, with_fields
 from jaxsim._results.status import Status
-from jaxsim._runtime.arguments import Shape
+from jaxsim._runtime.arguments import Shape, as_shape
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
 from jaxsim._runtime.host import primal, readable
@@ -121,7 +122,11 @@ class Searched(Inverted):
         """Independent draws, of this shape."""
         # Draws come from a table, so without the target all formulas share their compiled code.
         bare = with_fields(self, _target=None, _checksum=None, _caveats=())
-        return Distribution.sample(bare, key, shape)
+        return Distribution.sample(bare._for_draws(math.prod(as_shape(shape))), key, shape)
+
+    def _for_draws(self, size: int) -> Self:
+        """The law with any further set-up that so many draws repay."""
+        return self
 
     def _log_prob(self, x: Array) -> Array:
         return (evaluate(self._target, x) - self._offset) - self._log_mass

@@ -2,8 +2,9 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +13,17 @@ from jax import Array, lax
 from jaxsim._bounds.evaluation import bounds, is_opaque
 from jaxsim._numerics.floats import safe_log
 from jaxsim._numerics.power_tail import power_tail
+from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     Shape,
     as_count,
     default_float,
     default_int,
+    is_large,
     is_traced,
 )
-from jaxsim._runtime.host import frozen, host_or_jit, namespace
+from jaxsim._runtime.host import frozen, host_or_jit, is_eager, namespace
 from jaxsim._runtime.uniforms import two_sided_uniform
 from jaxsim._runtime.vectors import count_below, greatest, shifted, tail_sums, take, total
 from jaxsim._spaces.support import as_range, as_support
@@ -35,7 +38,7 @@ from jaxsim.exact._search._line import Line
 from jaxsim.exact._search._mass import OUT_OF_RANGE, default_tolerance, mass_demand, measure_mass
 from jaxsim.exact._search._problem import own_law, within_own_range
 from jaxsim.exact._search._refine import default_capacity, search
-from jaxsim.random._alias import alias_draws, alias_table
+from jaxsim.random._alias import AliasTable, alias_draws, alias_table
 from jaxsim.targets._target import Target, TargetLike, as_target, certificate_caveats
 
 _DEFAULT_STATES = 2**16  # 256 kB of masses
@@ -70,11 +73,19 @@ class PmfLaw(DiscreteDistribution, Searched):
     _mass: Array
     _below: Array  # P(X <= k) for each state of the table
     _above: Array  # P(X > k)
+    _aliases: AliasTable | None = eqx.field(default=None, kw_only=True)  # only within a call
+
+    def _for_draws(self, size: int) -> Self:
+        """Under a caller's ``jit``, a concrete law builds its alias table once, when traced."""
+        if not is_large(size, _FEW_DRAWS) or is_eager(self._mass) or is_traced(self._mass):
+            return self
+        with jax.ensure_compile_time_eval():
+            return with_fields(self, _aliases=_alias_table(self._mass))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         mass, below, above = lax.stop_gradient((self._mass, self._below, self._above))
         if math.prod(shape) >= _FEW_DRAWS:
-            index = alias_draws(key, shape, alias_table(mass))
+            index = alias_draws(key, shape, self._aliases or alias_table(mass))
         else:
             index = _search(below, above, *two_sided_uniform(key, shape, self._dtype))
         return self._first.astype(default_int()) + index
@@ -106,6 +117,9 @@ class PmfLaw(DiscreteDistribution, Searched):
 
     def _moments(self) -> tuple[Array, Array]:
         return _moments(self._first, self._mass, jnp.stack([self._low, self._high]))
+
+
+_alias_table = jax.jit(alias_table)
 
 
 def _search(below: Array, above: Array, p: Array, upper: Array) -> Array:

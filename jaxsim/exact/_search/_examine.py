@@ -48,16 +48,14 @@ def examine(target: Staged, spans: Spans, by_samples: Array, best: Array) -> Cel
     mass, is_curved, inversion_error, quadrature_error = fit(relative)
     has_void = (heights == -np.inf).any(axis=0)
 
-    def sample(edges: tuple[Array, ...]) -> _Limits:
-        return _by_samples(
-            target, Spans(edges[0], edges[1], line), xp.maximum(best, greatest(peak))
-        )
+    def sample() -> _Limits:
+        return _by_samples(target, spans, xp.maximum(best, greatest(peak)))
 
     if is_opaque(target):
-        limits, by_samples = sample(spans[:2]), xp.ones_like(by_samples)
+        limits, by_samples = sample(), xp.ones_like(by_samples)
     else:
         limits = _by_bounds(target, spans, heights, has_void)
-        sampled = when(anywhere(by_samples), sample, spans[:2], limits)
+        sampled = when(anywhere(by_samples), sample, limits)
         sampled = sampled._replace(is_lost=limits.is_lost)
         limits = _Limits(
             *(xp.where(by_samples, *pair) for pair in zip(sampled, limits, strict=True))
