@@ -16,11 +16,13 @@ from scipy import stats
 
 import jaxsim as js
 from benchmarks import (
+    batches,
     boxes,
     chains,
     densities,
     families,
     first_calls,
+    likelihoods,
     nuts,
     particles,
     posterior,
@@ -31,7 +33,17 @@ from benchmarks.harness import Compiled, N, Row, follows, print_table, save_char
 from jaxsim._runtime.bits import lane_indices, random_block
 
 SECTIONS = ("float32", "first", "posterior", "float64", "one-core", "limits", "small", "scale")
-SECTIONS += ("textbook", "numpy", "boxes", "nuts", "particles", "import")
+SECTIONS += (
+    "textbook",
+    "numpy",
+    "boxes",
+    "nuts",
+    "particles",
+    "likelihoods",
+    "batches",
+    "data",
+    "import",
+)
 MOST_IMPORT_SECONDS = 0.3
 
 
@@ -99,6 +111,12 @@ def run_section(section, arguments):
             timings = table("Limits", limit_rows())
         case "small":
             timings = table("Small work", [*small.rows(), densities.batch_set_up_row()])
+        case "likelihoods":
+            timings = table("Log densities", likelihoods.rows())
+        case "batches":
+            timings = table("200 data sets", batches.rows())
+        case "data":
+            return batches.report_growth(arguments.rows)
         case "one-core":
             return on_one_core(arguments)
         case "first":
@@ -108,7 +126,7 @@ def run_section(section, arguments):
         case "boxes":
             return boxes.report()
         case "nuts":
-            return nuts.report()
+            return nuts.report(arguments.rows)
         case "particles":
             return particles.report()
         case "scale":

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import stats
 
 import jaxsim as js
+from benchmarks import batches
 from benchmarks.harness import follows, in_new_process, seconds_for
 
 DRAWS, ROUNDS = 10**6, 3
@@ -46,6 +47,33 @@ def weighted_mean(key):
     return (
         js.importance(key, log_gamma, js.Exponential(0.476), DRAWS).expectation(lambda x: x).value
     )
+
+
+def joint_draws(n):
+    return lambda key: js.Joint(**{f"x{i}": js.Normal() for i in range(20)}).sample(key, n)
+
+
+def are_normal(draws):
+    return follows(stats.norm())(list(draws.values()))
+
+
+X, (Y,) = batches.data(1, 100)
+
+
+def regression_by_nuts(key):
+    prior, likelihood = batches.line_model(X, Y)
+    chains = js.mcmc.run(key, js.mcmc.nuts(js.posterior(prior, likelihood)), prior, 1000)
+    with contextlib.redirect_stdout(None):
+        chains.summary()
+    return chains.samples["b"]
+
+
+def regression_by_smc(key):
+    return js.smc(key, *batches.line_model(X, Y), 10_000).samples["b"]
+
+
+def is_slope(draws):
+    return batches.is_right(X, Y[None], draws)
 
 
 def is_near(truth, tolerance):
@@ -81,6 +109,16 @@ CALLS = {
     "`tune`": FirstCall(tuned_rate, 1.5, check=is_near(1 / 2.1, 1e-3)),
     "Adapted chains and their `summary()`": FirstCall(chain_mean, 1.25, check=is_near(2.1, 0.08)),
     "`importance` and an expectation": FirstCall(weighted_mean, 0.6, check=is_near(2.1, 0.01)),
+    **{
+        f"`Joint.sample` of 20 normals, {n:,} draws": FirstCall(
+            joint_draws(n), 0.75, 0.4, check=are_normal
+        )
+        for n in (100, 1000, 100_000)
+    },
+    "A regression with a `Joint` prior, by `nuts`, and its `summary()`": FirstCall(
+        regression_by_nuts, 2.5, 1, check=is_slope
+    ),
+    "The same by `smc`": FirstCall(regression_by_smc, 2.5, 1, check=is_slope),
     "Poisson": FirstCall(
         lambda key: js.random.poisson(key, 4.0, (DRAWS,)), 0.5, check=follows(stats.poisson(4))
     ),

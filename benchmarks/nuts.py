@@ -6,6 +6,7 @@
 import importlib.util
 import json
 import os
+import re
 import sys
 import time
 
@@ -27,6 +28,7 @@ from tests.mcmc import posteriors
 CHAINS, LENGTHS = 4, (1000, 10_000)
 OVER_NUMPYRO, OVER_NUTPIE = 3, 1
 HIERARCHY = "hierarchical, 300 parameters"
+COUNTS = "Poisson regression, 100,000 x 20"
 
 
 def hierarchy():
@@ -41,6 +43,21 @@ def hierarchy():
     init = {"z": np.zeros(297), "mu": 0.0, "tau": 1.0, "sigma": 1.0}
     support = dict.fromkeys(("tau", "sigma"), posteriors.POSITIVE)
     return posteriors.Model(target, init, support, lambda p: jnp.r_[*jax.tree.leaves(p)])
+
+
+def counts(sampler):
+    """Each library has its own Poisson law. nutpie, which has none, takes NumPyro's."""
+    rng, size = np.random.default_rng(0), (100_000, 20)
+    x = np.float32(rng.normal(size=size))
+    y = rng.poisson(np.exp(x @ rng.normal(0, 0.2, size[1]))).astype(np.int32)
+    laws = js if sampler == "jaxsim" else numpyro.distributions
+
+    def target(b):
+        return (
+            laws.Normal(0.0, 1.0).log_prob(b).sum() + laws.Poisson(jnp.exp(x @ b)).log_prob(y).sum()
+        )
+
+    return posteriors.Model(target, np.zeros(size[1]), None, lambda b: b)
 
 
 def unbounded(model):
@@ -114,7 +131,8 @@ SAMPLERS = {"jaxsim": with_jaxsim, "NumPyro": with_numpyro, "nutpie": with_nutpi
 
 
 def run_one(sampler, name, n):
-    model, reference = (hierarchy(), None) if name == HIERARCHY else posteriors.load(name)
+    made_up = {HIERARCHY: hierarchy, COUNTS: lambda: counts(sampler)}
+    model, reference = (made_up[name](), None) if name in made_up else posteriors.load(name)
     run = SAMPLERS[sampler](model, int(n))
     start = time.perf_counter()
     results = run()
@@ -134,7 +152,7 @@ def run_one(sampler, name, n):
     }
 
 
-def table(n, names, samplers):
+def table(n, names, samplers, over_nutpie=OVER_NUTPIE):
     print(f"\n### NUTS, {CHAINS} chains of {n:,}\n")
     print(f"| Posterior | Seconds | {' | '.join(samplers)} |\n|---|--:|{'--:|' * len(samplers)}")
     ratios, is_right = [], True
@@ -152,14 +170,17 @@ def table(n, names, samplers):
     least, (_, *typical) = np.min(ratios, axis=0)[0], stats.gmean(ratios)
     print(f"\nAt least {least:.1f}x NumPyro; floor {OVER_NUMPYRO}x.")
     for ratio in typical:
-        print(f"In geometric mean {ratio:.1f}x nutpie; floor {OVER_NUTPIE}x.")
-    return is_right and least >= OVER_NUMPYRO and all(x >= OVER_NUTPIE for x in typical)
+        print(f"In geometric mean {ratio:.1f}x nutpie; floor {over_nutpie}x.")
+    return is_right and least >= OVER_NUMPYRO and all(x >= over_nutpie for x in typical)
 
 
-def report():
+def report(pattern):
     names = [*(posteriors.MODELS if "JAXSIM_POSTERIORDB" in os.environ else ()), HIERARCHY]
     samplers = [x for x in SAMPLERS if x != "nutpie" or importlib.util.find_spec("nutpie")]
-    verdicts = [table(n, names, samplers) for n in LENGTHS]
+    names = [name for name in names if re.search(pattern, name)]
+    verdicts = [table(n, names, samplers) for n in LENGTHS if names]
+    if re.search(pattern, COUNTS):
+        verdicts.append(table(LENGTHS[0], [COUNTS], samplers, over_nutpie=2))
     return all(verdicts)
 
 

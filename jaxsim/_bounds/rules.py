@@ -144,6 +144,7 @@ LOGIC = {
 
 # Functions that are written with switches or bit tricks, and plain formulas with the same values.
 FORMULAS: dict[str, Callable[..., Any]] = {
+    "log_sigmoid": lambda x: -jnp.logaddexp(-x, 0),
     "hypot": lambda x, y: jnp.sqrt(x * x + y * y),
     "_betaln": lambda a, b: lax.lgamma(a * 1.0) + lax.lgamma(b * 1.0) - lax.lgamma(a * 1.0 + b),
     "_gamma_real_impl": lambda x: jnp.where(x > 0, jnp.exp(lax.lgamma(x)), 1 / (x - x)),

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxsim._numerics.far_tail import FarTail, is_far_out
 from jaxsim._numerics.floats import nudge
 from jaxsim._numerics.special.logspace import LOG_HALF, log_complement
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.uniforms import two_sided_uniform
 
 
@@ -31,14 +32,41 @@ class Tails(NamedTuple):
     invert_tail: Callable[[Array, Array], Array] | None = None
 
 
+def _narrow(x: Array) -> float:
+    """The share of a tail at which subtracting tails and assuming flatness err alike."""
+    return 3 * float(jnp.finfo(x.dtype).eps) ** (1 / 3)
+
+
+def plain_log_mass(log_tail: Callable[..., Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """The log mass from the upper tails alone, and whether that is as good as ``Truncation``'s.
+
+    Near 0, the log of the upper tail must have the digits of the lower one.
+    """
+    tail = log_tail(low, True)
+
+    def mass(beyond: Array) -> tuple[Array, Array]:
+        gap = tail - beyond
+        is_wide = gap > _narrow(low) * jnp.minimum(-beyond, 1)
+        is_wide &= gap > jnp.finfo(gap.dtype).tiny ** 0.5
+        return tail + log_complement(jnp.where(is_wide, -gap, -1)), is_wide
+
+    is_open = (high == jnp.inf).all()
+    shape = jnp.broadcast_shapes(tail.shape, high.shape)
+    log_mass, is_wide = shortcut(
+        is_open,
+        lambda: (jnp.broadcast_to(tail, shape), jnp.ones(shape, bool)),
+        lambda: mass(log_tail(high, True)),
+    )
+    return log_mass, is_wide & (tail > -jnp.inf) & ~is_far_out(log_mass)
+
+
 class Truncation:
     """A law on the interval (low, high]."""
 
     def __init__(self, law: Tails, low: Array, high: Array) -> None:
         self.law, self.low, self.high = law, low, high
         self.eps = float(jnp.finfo(low.dtype).eps)
-        # The share of a tail at which subtracting tails and assuming flatness err alike.
-        self.narrow = 3 * self.eps ** (1 / 3)
+        self.narrow = _narrow(low)
 
         # One call for all four, because a tail can take a second to compile.
         ends = jnp.stack(jnp.broadcast_arrays(low, low, high, high))

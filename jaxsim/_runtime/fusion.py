@@ -19,7 +19,7 @@ from jaxsim._runtime.platform import by_platform
 
 # A row must hold several unrolled vectors; and a small array does not repay another kernel.
 _SHORT_AXIS = 64
-_MANY = 1024
+MANY = 1024
 
 
 def unfused(compute: Callable[[], Any]) -> Any:
@@ -45,7 +45,12 @@ def unfused_pair(compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Arr
 
 def has_short_rows(shape: Shape) -> bool:
     """Whether an array is large, yet too short along its last axis to vectorise."""
-    return len(shape) > 1 and is_large(math.prod(shape), _MANY) and shape[-1] < _SHORT_AXIS
+    return len(shape) > 1 and is_large(math.prod(shape), MANY) and shape[-1] < _SHORT_AXIS
+
+
+def classes_first(x: Array, ndim: int) -> Array:
+    """With so many axes, and the last of them, which is often short, moved to the front."""
+    return jnp.moveaxis(lax.broadcast_to_rank(x, ndim), -1, 0)
 
 
 def by_index(shape: Shape, draw: Callable[[Array], Any]) -> Any:

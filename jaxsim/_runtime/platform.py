@@ -91,7 +91,9 @@ _throughout_batch = jax.jit(lambda flag: _one_flag(flag))
 def shortcut(applies: Any, quickly: Callable[[], T], in_full: Callable[[], T]) -> T:
     """``quickly()`` where that applies and a branch is cheap. ``in_full()`` is always right."""
     applies = throughout_batch(applies)
-    return lax.cond(applies if known_cpu.value else applies & ~is_accelerator(), quickly, in_full)
+    applies = applies if known_cpu.value else applies & ~is_accelerator()
+    # Or a derivative would fill the arrays of both branches, whichever was taken.
+    return lax.cond(applies, quickly, jax.checkpoint(in_full, prevent_cse=False))
 
 
 def pieces_at_once(numbers: int) -> int:

@@ -82,7 +82,7 @@ def _of_program(program: Any, followed: Followed) -> Hashable:
 
 
 def _of_parameters(step: Step, followed: Followed) -> Hashable:
-    if not step.has_written_rule:
+    if not (step.has_written_rule or step.has_quick_rule):
         return step.name, fingerprint([*step.params.items()], followed)
     if followed is None or step.has_library_rule:
         return step.function, fingerprint(step.programs[0], followed)

@@ -15,13 +15,14 @@ import numpy as np
 from jax.scipy import special
 
 from jaxsim._numerics.special.compensated import product_minus
+from jaxsim._numerics.special.logspace import log_sigmoid
 from jaxsim._numerics.special.saddle_point import log1p_minus, log_peak
 from jaxsim._numerics.special.textbook import CAREFUL
 from jaxsim._tracing.traversal import Step, interpret, signature
 
 # Each acts element by element, on operands that broadcast. The keys are their names in a program.
 _NAMED: tuple[Any, ...] = (jnp.logaddexp, jnp.hypot, jnp.log2, special.ndtr, special.log_ndtr)
-_NAMED += (special.logit, product_minus, log_peak, log1p_minus)
+_NAMED += (special.logit, product_minus, log_peak, log1p_minus, log_sigmoid)
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{function.__name__: function for function in _NAMED},
     "_betaln": special.betaln,

@@ -22,6 +22,7 @@ COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "neg", "reshape", 
 _PLAIN_CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "RematTraced", "custom_vmap_call"}
 _FORWARD_RULES = {"custom_jvp_call", "CustomJVPTraced"}
 _REVERSE_RULES = {"custom_vjp_call", "CustomVJPTraced"}
+_RULES = _FORWARD_RULES | _REVERSE_RULES
 # These change only how an array lies on a mesh, so the walk passes over them.
 _CASTS = {"hide_variation", "pvary", "reshard", "sharding_constraint"}
 _COLLECTIVES = ("all_", "pmax", "pmin", "ppermute", "psum", "reduce_scatter")
@@ -106,7 +107,7 @@ class Step(NamedTuple):
     def programs(self) -> list[Any]:
         """The programs among the parameters: what a call runs, the branches, the body of a loop."""
         if (operation := self.operation) is not None and self.name not in _PLAIN_CALLS:
-            return [operation.traced.jaxpr if self.has_written_rule else _expanded(operation)]
+            return [operation.traced.jaxpr if self.name in _RULES else _expanded(operation)]
         groups = (x if isinstance(x, tuple) else (x,) for x in self.params.values())
         return [x for group in groups for x in group if is_program(x)]
 
@@ -118,7 +119,7 @@ class Step(NamedTuple):
     @property
     def callee(self) -> Any:
         """The program that this step merely calls on its operands, or None."""
-        is_call = self.name in _PLAIN_CALLS or self.has_rule
+        is_call = self.name in _PLAIN_CALLS or self.name in _RULES or self.has_rule
         return self.programs[0] if is_call and not self.is_sealed else None
 
     @property
@@ -142,7 +143,7 @@ class Step(NamedTuple):
     def has_rule(self) -> bool:
         """Whether the derivative is given by a function, and not by that of the callee."""
         is_expanded = self.operation is not None and self.name not in _PLAIN_CALLS
-        return is_expanded or self.has_written_rule
+        return self.has_written_rule if self.name in _RULES else is_expanded
 
     @property
     def has_reverse_rule(self) -> bool:
@@ -151,7 +152,13 @@ class Step(NamedTuple):
     @property
     def has_written_rule(self) -> bool:
         """Whether that function came by ``custom_jvp`` or ``custom_vjp``."""
-        return self.name in _FORWARD_RULES or self.has_reverse_rule
+        return self.name in _RULES and not self.has_quick_rule
+
+    @property
+    def has_quick_rule(self) -> bool:
+        """Whether it has a rule that only saves time, and so counts as a plain call."""
+        origin = self.name in _FORWARD_RULES and _open(self.programs[0]).debug_info
+        return bool(origin) and origin.func_name == "sloped" and is_library(origin.func_filename)
 
     @property
     def has_library_rule(self) -> bool:

@@ -202,6 +202,10 @@ class Distribution(eqx.Module):
         """``_log_prob`` extended to every ``x``, for a family that writes it for the support."""
         return self._log_prob(x)
 
+    def _checked_log_prob(self, x: Any) -> Array:
+        """The same, with NaN for unusable parameters."""
+        return nan_unless(self._log_prob_anywhere(x), self._is_valid())
+
     def _leaf_ranks(self) -> list[int | None]:
         """How many axes each leaf has after its batch axes; None for one shared by the batch."""
         leaves = jax.tree.leaves(self)
@@ -267,7 +271,7 @@ def _sample(dist: Distribution, key: Array, shape: Shape) -> Any:
 
 @jax.jit
 def _log_prob(dist: Distribution, x: Any) -> Array:
-    return nan_unless(dist._log_prob_anywhere(x), dist._is_valid())
+    return dist._checked_log_prob(x)
 
 
 def refuse_batch(status: Status) -> Shape:

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._numerics.special.elementwise import with_slopes
 from jaxsim._runtime.arguments import Shape, broadcast_shapes, common_float, is_large, require
 from jaxsim._runtime.bits import fold_in, split
+from jaxsim._runtime.fusion import classes_first
 from jaxsim._runtime.mapping import map_in_blocks
 from jaxsim.distributions._adapter import as_distribution, is_native
 from jaxsim.distributions._base import Distribution
@@ -21,6 +23,8 @@ from jaxsim.distributions._scalar import is_scalar
 
 # The most numbers that are laid out at once, as draws times parameters or points times components.
 _BLOCK = 2**22
+# Up to so many components are added one by one, which is quicker than a sum along an axis.
+_FEW = 3
 
 Draw = Callable[[Distribution, Array, Shape], Any]
 
@@ -51,7 +55,7 @@ class Listed(eqx.Module):
 
     def log_sum(self, function: Callable[[Any], Array], logits: Array, shape: Shape) -> Array:
         """The log of the weighted sum of ``exp(function(component))``."""
-        return _log_sum(self.stack(function, shape), logits)
+        return _log_sum([jnp.broadcast_to(function(x), shape) for x in self.parts], logits)
 
     def draw(self, draw: Draw, key: Array, index: Array) -> Any:
         def keep_chosen(*leaves: Array) -> Array:
@@ -86,38 +90,44 @@ class Batched(eqx.Module):
     def leaf_ranks(self) -> list[int | None]:
         return [None if rank is None else rank + 1 for rank in self.dist._leaf_ranks()]
 
+    def _leaves(self) -> tuple[list[Array], list[int | None]]:
+        """The leaves, and the axis of each that runs over the components, if they differ in it."""
+        leaves: list[Array] = []
+        axes: list[int | None] = []
+        for leaf, rank in zip(jax.tree.leaves(self.dist), self.dist._leaf_ranks(), strict=True):
+            axis = None if rank is None or leaf.ndim == rank else leaf.ndim - rank - 1
+            is_shared = axis is not None and leaf.shape[axis] == 1
+            leaves.append(leaf.squeeze(axis) if is_shared else leaf)
+            axes.append(None if is_shared else axis)
+        return leaves, axes
+
     def _take(self, index: Array) -> Distribution:
         """Component ``index``, which broadcasts against the batch."""
 
-        def take(leaf: Array, rank: int | None) -> Array:
-            if rank is None or leaf.ndim == rank:
+        def take(leaf: Array, axis: int | None) -> Array:
+            if axis is None:
                 return leaf
-            axis = leaf.ndim - rank - 1
-            if leaf.shape[axis] == 1:
-                return leaf.squeeze(axis)
             ndim = max(index.ndim, axis)
-            places = lax.broadcast_to_rank(index, ndim)[(..., *[None] * (rank + 1))]
+            places = lax.broadcast_to_rank(index, ndim)[(..., *[None] * (leaf.ndim - axis))]
             rows = lax.broadcast_to_rank(leaf, places.ndim)
             return jnp.take_along_axis(rows, places, ndim, mode="clip").squeeze(ndim)
 
-        leaves, structure = jax.tree.flatten(self.dist)
-        return jax.tree.unflatten(structure, map(take, leaves, self.dist._leaf_ranks()))
+        return jax.tree.unflatten(jax.tree.structure(self.dist), map(take, *self._leaves()))
 
     def stack(self, function: Callable[[Any], Any], shape: Shape) -> Array:
-        return jax.vmap(lambda i: jnp.broadcast_to(function(self._take(i)), shape))(
-            jnp.arange(self.count)
-        )
+        def of_one(*leaves: Array) -> Array:
+            part = jax.tree.unflatten(jax.tree.structure(self.dist), leaves)
+            return jnp.broadcast_to(function(part), shape)
+
+        leaves, axes = self._leaves()
+        return jax.vmap(of_one, tuple(axes), axis_size=self.count)(*leaves)
 
     def log_sum(self, function: Callable[[Any], Array], logits: Array, shape: Shape) -> Array:
-        if not is_large(math.prod(shape) * self.count, _BLOCK + 1):
+        if self.count <= _FEW or not is_large(math.prod(shape) * self.count, _BLOCK + 1):
             return _log_sum(self.stack(function, shape), logits)
 
         def add(total: Array, i: Array) -> tuple[Array, None]:
-            term = _weighted(function(self._take(i)), logits[..., i])
-            is_zero = term == -jnp.inf  # where the gradient of logaddexp may be NaN
-            return jnp.where(
-                is_zero, total, jnp.logaddexp(total, jnp.where(is_zero, 0, term))
-            ), None
+            return _log_add(total, function(self._take(i)), logits[..., i]), None
 
         dtype = jax.eval_shape(lambda: function(self.first) + logits[..., 0]).dtype
         return lax.scan(add, jnp.full(shape, -jnp.inf, dtype), jnp.arange(self.count))[0]
@@ -141,10 +151,29 @@ def _weighted(log_values: Array, logits: Array) -> Array:
     return jnp.where(logits > -jnp.inf, log_values + logits, -jnp.inf)
 
 
-def _log_sum(stacked: Array, logits: Array) -> Array:
-    terms = _weighted(jnp.moveaxis(stacked, 0, -1), logits)
-    is_zero = (terms == -jnp.inf).all(axis=-1)  # where the gradient of logsumexp is NaN
-    total = jax.nn.logsumexp(jnp.where(is_zero[..., None], 0, terms), axis=-1)
+def _log_add(total: Array, log_values: Array, logits: Array) -> Array:
+    def add(total: Array, log_values: Array, logits: Array) -> Array:
+        term = _weighted(log_values, logits)
+        is_zero = term == -jnp.inf  # where the gradient of logaddexp may be NaN
+        return jnp.where(is_zero, total, jnp.logaddexp(total, jnp.where(is_zero, 0, term)))
+
+    def shares(total: Array, log_values: Array, logits: Array) -> tuple[Array, ...]:
+        lead = _weighted(log_values, logits) - total
+        return jax.nn.sigmoid(-lead), jax.nn.sigmoid(lead), jax.nn.sigmoid(lead)
+
+    return with_slopes(add, shares, total, log_values, logits)
+
+
+def _log_sum(each: Any, logits: Array) -> Array:
+    """``each`` has the components first, and ``logits`` last."""
+    if len(each) <= _FEW:
+        total = _weighted(each[0], logits[..., 0])
+        for i in range(1, len(each)):
+            total = _log_add(total, each[i], logits[..., i])
+        return total
+    terms = _weighted(stacked := jnp.asarray(each), classes_first(logits, stacked.ndim))
+    is_zero = (terms == -jnp.inf).all(axis=0)  # where the gradient of logsumexp is NaN
+    total = jax.nn.logsumexp(jnp.where(is_zero, 0, terms), axis=0)
     return jnp.where(is_zero, -jnp.inf, total)
 
 

@@ -7,13 +7,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim._numerics.floats import ratio
 from jaxsim._numerics.special.compensated import Count, binomial_excess
 from jaxsim._numerics.special.elementwise import elementwise
 from jaxsim._numerics.special.incomplete import beta_sides, log_beta_tail, log_gamma_tail
 from jaxsim._numerics.special.logspace import log_complement
-from jaxsim._numerics.special.saddle_point import log_binomial_term, log_poisson_term, log_scaled
+from jaxsim._numerics.special.saddle_point import (
+    chance_slope,
+    digamma_gap,
+    log_binomial_term,
+    log_poisson_term,
+    log_scaled,
+    shape_slope,
+)
 from jaxsim._runtime.arguments import NON_NEGATIVE, POSITIVE, POSITIVE_PROBABILITY, Domain, Shape
 from jaxsim.distributions._discrete import DiscreteDistribution
+from jaxsim.distributions._scalar import Slopes
 from jaxsim.random._counts import check_counts, geometric, negative_binomial, poisson
 
 
@@ -67,6 +76,10 @@ class Poisson(UnboundedCount):
     def _log_prob(self, x: Array) -> Array:
         return log_poisson_term(*self._count(x), self.rate)
 
+    def _slopes(self, x: Array) -> Slopes:
+        k = self._count(x)
+        return jnp.where(k.value > 0, ratio((k.value - self.rate) + k.residue, self.rate), -1), 0.0
+
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_arrival(*self._count(x).next(), self.rate, ~upper)
 
@@ -95,6 +108,10 @@ class Geometric(UnboundedCount):
     def _log_prob(self, x: Array) -> Array:
         failures = self._count(x).value - 1
         return jnp.log(self.p) + failures * jnp.log1p(-jnp.where(failures > 0, self.p, 0))
+
+    def _slopes(self, x: Array) -> Slopes:
+        trials = self._count(x).value
+        return chance_slope(jnp.ones_like(self.p), trials - 1, self.p, trials * self.p - 1), 0.0
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         log_sf = self._count(x).value * jnp.log1p(-self.p)
@@ -136,6 +153,13 @@ class NegativeBinomial(UnboundedCount):
         n, p = Count.of(self.n, k.value.dtype), self.p.astype(k.value.dtype)
         term = log_binomial_term(n.value, k.value, p, excess_of(n, k, p))
         return term - jnp.log1p(k.value / n.value)
+
+    def _slopes(self, x: Array) -> Slopes:
+        k = self._count(x)
+        n, p = self.n.astype(k.value.dtype), self.p.astype(k.value.dtype)
+        excess, total = excess_of(Count.of(n, n.dtype), k, p), n + k.value
+        in_n = shape_slope(n, excess, log_scaled(p, total, n)) - digamma_gap(total)
+        return jnp.where(k.value > 0, in_n, jnp.log(p)), chance_slope(n, k.value, p, excess), 0.0
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         n = Count.of(self.n, self.n.dtype)

@@ -1,6 +1,6 @@
 """Distributions on the whole numbers."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._numerics.roots import Probe, find_root, once, rough_deviate
 from jaxsim._numerics.special.compensated import Count
-from jaxsim._runtime.arguments import common_float
+from jaxsim._runtime.arguments import common_float, is_float
 from jaxsim._runtime.vectors import moving
 from jaxsim.distributions._scalar import ScalarDistribution
 
@@ -25,7 +25,7 @@ class DiscreteDistribution(ScalarDistribution):
     def _count(self, x: ArrayLike) -> Count:
         return Count.of(x, common_float(self, x))
 
-    def _as_integer_or_float(self, x: ArrayLike) -> Array:
+    def _as_argument(self, x: ArrayLike) -> Array:
         x = jax.lax.stop_gradient(jnp.asarray(x))
         return x if jnp.issubdtype(x.dtype, jnp.integer) else self._as_number(x)
 
@@ -49,15 +49,11 @@ class DiscreteDistribution(ScalarDistribution):
         x = self._invert_tail(jnp.where(p > 0, p + jnp.where(upper, slack, -slack), 0.25), upper)
         return jnp.where(p > 0, x, jnp.where(upper, high, low))
 
-    def _log_prob_anywhere(self, x: Array) -> Array:
-        x = self._as_integer_or_float(x)
+    def _extended_log_prob(self, x: Array) -> Array:
         k, (low, high) = self._count(x), self._support()
-        is_whole = jnp.isfinite(k.value) & (k.value == jnp.floor(k.value))
-        inside = (
-            is_whole
-            & ~k.is_below(Count.of(low, k.value.dtype))
-            & ~Count.of(high, k.value.dtype).is_below(k)
-        )
+        inside = ~_is_below(k, low) & ~_is_below(high, k)
+        if is_float(x):
+            inside &= jnp.isfinite(k.value) & (k.value == jnp.floor(k.value))
         log_prob = self._log_prob(jnp.where(inside, x, jnp.asarray(low, x.dtype)))
         return jnp.where(inside, log_prob, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
 
@@ -86,13 +82,21 @@ class DiscreteDistribution(ScalarDistribution):
         return jnp.where(jnp.floor(self._as_number(x)) == cut, jnp.where(upper, mean, -mean), 0)
 
     def _log_tail_or_limit(self, x: Array, upper: ArrayLike) -> Array:
-        x, upper = jnp.floor(self._as_integer_or_float(x)), jnp.asarray(upper)
+        x, upper = jnp.floor(self._as_argument(x)), jnp.asarray(upper)
         k, (low, high) = self._count(x), self._support()
-        below = k.is_below(Count.of(low, k.value.dtype))
-        inside = ~below & k.is_below(Count.of(high, k.value.dtype))
+        below = _is_below(k, low)
+        inside = ~below & _is_below(k, high)
         log_tail = self._log_tail(jnp.where(inside, x, jnp.asarray(low, x.dtype)), upper)
         log_tail = jnp.where(inside, log_tail, jnp.where(below == upper, 0.0, -jnp.inf))
         return jnp.where(jnp.isnan(x), jnp.nan, log_tail)
+
+
+def _is_below(a: Any, b: Any) -> Array:
+    """For a count and an end of the support. An end that is a Python number is 0, 1 or inf."""
+    dtype = (a if isinstance(a, Count) else b).value.dtype
+    counts = [x if isinstance(x, Count) else Count.of(x, dtype) for x in (a, b)]
+    is_plain = isinstance(a, float) or isinstance(b, float)
+    return counts[0].value < counts[1].value if is_plain else counts[0].is_below(counts[1])
 
 
 def invert_discrete(

@@ -13,8 +13,8 @@ from jaxsim._numerics.special.logspace import LOG_HALF, log_complement
 from jaxsim._numerics.special.normal import LOG_SQRT_2PI, normal_isf_of_log, normal_log_sf
 from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape, as_interval
 from jaxsim._runtime.uniforms import TwoSided
-from jaxsim.distributions._location_scale import Normal
-from jaxsim.distributions._scalar import ScalarDistribution
+from jaxsim.distributions._location_scale import Normal, shifted_slopes
+from jaxsim.distributions._scalar import ScalarDistribution, Slopes
 from jaxsim.random._inversion import (
     standard_exponential,
     standard_normal,
@@ -50,6 +50,9 @@ class Uniform(ScalarDistribution):
 
     def _log_prob(self, x: Array) -> Array:
         return LOG_HALF - jnp.log(self._half_width)
+
+    def _slopes(self, x: Array) -> Slopes:
+        return 0.5 / self._half_width, -0.5 / self._half_width, 0.0
 
     def _fraction(self, x: Array, upper: ArrayLike) -> Array:
         return jnp.where(upper, self.high / 2 - x / 2, x / 2 - self.low / 2) / self._half_width
@@ -93,6 +96,9 @@ class Exponential(ScalarDistribution):
     def _log_prob(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
 
+    def _slopes(self, x: Array) -> Slopes:
+        return 1 / self.rate - x, -self.rate
+
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return jnp.where(upper, -self.rate * x, log_complement(-self.rate * x))
 
@@ -133,6 +139,10 @@ class HalfNormal(ScalarDistribution):
 
     def _log_prob(self, x: Array) -> Array:
         return -0.5 * (x / self.scale) ** 2 - jnp.log(self.scale) - (LOG_SQRT_2PI + LOG_HALF)
+
+    def _slopes(self, x: Array) -> Slopes:
+        z = x / self.scale
+        return shifted_slopes(z, -z, self.scale)[1:]
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         z = x / self.scale
@@ -180,6 +190,10 @@ class LogNormal(ScalarDistribution):
     def _log_prob(self, x: Array) -> Array:
         log_x = jnp.log(jnp.where(x > 0, x, 1))
         return jnp.where(x > 0, self._normal._log_prob(log_x) - log_x, -jnp.inf)
+
+    def _slopes(self, x: Array) -> Slopes:
+        *others, along = self._normal._slopes(jnp.log(x))
+        return *others, (along - 1) / x
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return self._normal._log_tail(jnp.log(x), upper)

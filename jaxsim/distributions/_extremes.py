@@ -15,7 +15,8 @@ from jaxsim._numerics.special.saddle_point import log_quotient
 from jaxsim._numerics.special.series import horner
 from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape
 from jaxsim.distributions._elementary import Exponential
-from jaxsim.distributions._scalar import ScalarDistribution
+from jaxsim.distributions._location_scale import shifted_slopes
+from jaxsim.distributions._scalar import ScalarDistribution, Slopes
 from jaxsim.random._inversion import standard_exponential, standard_gumbel, weibull
 
 # Below the exponential of this, 1 - exp(-x) is x in any dtype.
@@ -42,6 +43,10 @@ class Gumbel(ScalarDistribution):
     def _log_prob(self, x: Array) -> Array:
         z = keep_finite((x - self.loc) / self.scale)
         return -z - jnp.exp(-z) - jnp.log(self.scale)
+
+    def _slopes(self, x: Array) -> Slopes:
+        z = keep_finite((x - self.loc) / self.scale)
+        return shifted_slopes(z, jnp.exp(-z) - 1, self.scale)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _gumbel_log_tail((x - self.loc) / self.scale, upper)
@@ -92,6 +97,12 @@ class Weibull(ScalarDistribution):
         rest = jnp.where(x > 0, (k - 1) * log_ratio - jnp.exp(k * log_ratio), at_zero)
         return jnp.log(k) - jnp.log(self.scale) + rest
 
+    def _slopes(self, x: Array) -> Slopes:
+        k, log_ratio = self.concentration, log_quotient(jnp.where(x > 0, x, self.scale), self.scale)
+        power = jnp.where(x > 0, jnp.exp(k * log_ratio), 0)
+        along = jnp.where(x > 0, (k - 1 - k * power) / x, -1 / self.scale)
+        return 1 / k + log_ratio * (1 - power), k * (power - 1) / self.scale, along
+
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _gumbel_log_tail(-self.concentration * log_quotient(x, self.scale), ~upper)
 
@@ -139,6 +150,10 @@ class Pareto(ScalarDistribution):
     def _log_prob(self, x: Array) -> Array:
         a = self.concentration
         return jnp.log(a) - jnp.log(self.scale) - (a + 1) * log_quotient(x, self.scale)
+
+    def _slopes(self, x: Array) -> Slopes:
+        a = self.concentration
+        return 1 / a - log_quotient(x, self.scale), a / self.scale, -(a + 1) / x
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return Exponential(self.concentration)._log_tail(log_quotient(x, self.scale), upper)

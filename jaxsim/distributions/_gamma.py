@@ -19,11 +19,17 @@ from jaxsim._numerics.special.compensated import product_minus
 from jaxsim._numerics.special.elementwise import elementwise
 from jaxsim._numerics.special.incomplete import log_gamma_tail
 from jaxsim._numerics.special.logspace import log_complement
-from jaxsim._numerics.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
+from jaxsim._numerics.special.saddle_point import (
+    deviance,
+    log_gamma_density,
+    log_peak,
+    log_scaled,
+    shape_slope,
+)
 from jaxsim._numerics.special.textbook import textbook
 from jaxsim._runtime.arguments import POSITIVE, Domain, Shape
 from jaxsim.distributions._continuous import invert_continuous
-from jaxsim.distributions._scalar import ScalarDistribution
+from jaxsim.distributions._scalar import ScalarDistribution, Slopes
 from jaxsim.random._gamma import chi_square, gamma_draw, over_rate
 
 
@@ -58,6 +64,14 @@ class Gamma(ScalarDistribution):
     def _log_prob(self, x: Array) -> Array:
         a, rate = self.concentration, self.rate
         return log_gamma_density(a, rate, x, product_minus(rate, x, a))
+
+    def _slopes(self, x: Array) -> Slopes:
+        a, rate = self.concentration, self.rate
+        excess = product_minus(rate, x, a)
+        along = jnp.where(
+            a < 2, jnp.where(a == 1, 0, ratio(a - 1, x)) - rate, -ratio(excess + 1, x)
+        )
+        return shape_slope(a, excess, log_scaled(x, rate, a)), -ratio(excess, rate), along
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_tail(self.concentration, self.rate, x, upper)
@@ -107,6 +121,10 @@ class Chi2(ScalarDistribution):
     def _log_prob(self, x: Array) -> Array:
         return self._gamma._log_prob(x)
 
+    def _slopes(self, x: Array) -> Slopes:
+        in_shape, _, along = self._gamma._slopes(x)
+        return in_shape / 2, along
+
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return self._gamma._log_tail(x, upper)
 
@@ -146,6 +164,11 @@ class InverseGamma(ScalarDistribution):
     def _log_prob(self, x: Array) -> Array:
         log_prob = _log_inverse_density(self.concentration, self.scale, jnp.where(x > 0, x, 1))
         return jnp.where(x > 0, log_prob, -jnp.inf)
+
+    def _slopes(self, x: Array) -> Slopes:
+        a, scale = self.concentration, self.scale
+        excess, log_ratio = _inverted(a, scale, x)
+        return shape_slope(a, excess, log_ratio), -ratio(excess, scale), ratio(excess - 1, x)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_inverse_tail(self.concentration, self.scale, x, upper)

@@ -16,16 +16,20 @@ from jaxsim._numerics.special.incomplete import BetaSide, beta_sides, log_beta_t
 from jaxsim._numerics.special.logspace import LOG_HALF, log_complement
 from jaxsim._numerics.special.normal import LOG_SQRT_2PI
 from jaxsim._numerics.special.saddle_point import (
+    chance_slope,
     deviance,
+    digamma_gap,
     log_binomial_peak,
     log_rising,
     log_scaled,
+    shape_slope,
 )
 from jaxsim._numerics.special.textbook import textbook
 from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape
 from jaxsim.distributions._continuous import invert_continuous
 from jaxsim.distributions._gamma import rough_log_ratio
-from jaxsim.distributions._scalar import ScalarDistribution
+from jaxsim.distributions._location_scale import shifted_slopes
+from jaxsim.distributions._scalar import ScalarDistribution, Slopes
 from jaxsim.random._gamma import beta, fisher_f, student_t
 
 
@@ -80,6 +84,17 @@ class Beta(ScalarDistribution):
 
     def _log_prob(self, x: Array) -> Array:
         return _log_beta_density(self.a, self.b, x)
+
+    def _slopes(self, x: Array) -> Slopes:
+        a, b, excess = self.a, self.b, binomial_excess(self.a, self.b, x)
+        left, right = (
+            shape_slope(side.shape, side.excess, side.log_ratio) - digamma_gap(a + b)
+            for side in beta_sides(a, b, x, excess)
+        )
+        lowered = jnp.where(
+            jnp.minimum(a, b) < 2, (a - 1) * (x - 1) + (b - 1) * x, excess + (1 - 2 * x)
+        )
+        return left, right, chance_slope(a - 1, b - 1, x, lowered)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _beta_log_tail(self.a, self.b, x, upper)
@@ -176,10 +191,14 @@ def _t_log_prob(df: Array, z: Array) -> Array:
     df = 2 * _shape(df)
     peak = log_rising(df / 2, jnp.asarray(0.5, df.dtype)) + jnp.log1p(2 / df) / 2
     peak -= jnp.log1p(1 / df) + LOG_SQRT_2PI
-    # Far out, z^2 might overflow, and the 1 in log1p is negligible.
+    return peak - (df + 1) / 2 * _t_log_stretch(df, z)
+
+
+def _t_log_stretch(df: Array, z: Array) -> Array:
+    """log(1 + z^2 / df). Far out, z^2 might overflow, and the 1 is negligible."""
     is_far = abs(z) > jnp.sqrt(df + 1) / jnp.finfo(z.dtype).eps
     log = jnp.log1p(jnp.where(is_far, abs(z), (jnp.where(is_far, 0, z) * df**-0.5) ** 2))
-    return peak - (df + 1) / 2 * (log * jnp.where(is_far, 2, 1) - jnp.where(is_far, jnp.log(df), 0))
+    return log * jnp.where(is_far, 2, 1) - jnp.where(is_far, jnp.log(df), 0)
 
 
 @elementwise
@@ -234,6 +253,14 @@ class StudentT(ScalarDistribution):
 
     def _log_prob(self, x: Array) -> Array:
         return _t_log_prob(self.df, (x - self.loc) / self.scale) - jnp.log(self.scale)
+
+    def _slopes(self, x: Array) -> Slopes:
+        df, z = 2 * _shape(self.df), (x - self.loc) / self.scale
+        is_near = abs(z) < jnp.finfo(z.dtype).max ** 0.49  # or z^2 would overflow
+        pull = jnp.where(is_near, z, 1) / jnp.where(is_near, df + z * z, z)
+        peak = jnp.log1p(1 / df) - 1 / df + (digamma_gap(df / 2) - digamma_gap(df / 2 + 0.5))
+        in_df = (peak + (1 + 1 / df) * (z * pull) - _t_log_stretch(df, z)) / 2
+        return in_df, *shifted_slopes(z, -(df + 1) * pull, self.scale)
 
     @property
     def _central_density(self) -> Array:

@@ -4,12 +4,12 @@ import abc
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._numerics.special.logspace import LOG_HALF
+from jaxsim._numerics.floats import ratio
+from jaxsim._numerics.special.logspace import LOG_HALF, log_sigmoid
 from jaxsim._numerics.special.normal import (
     LOG_SQRT_2PI,
     normal_isf,
@@ -17,7 +17,7 @@ from jaxsim._numerics.special.normal import (
     normal_log_sf,
 )
 from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape
-from jaxsim.distributions._scalar import ScalarDistribution
+from jaxsim.distributions._scalar import ScalarDistribution, Slopes
 from jaxsim.random._inversion import (
     cauchy_deviate,
     standard_cauchy,
@@ -27,6 +27,12 @@ from jaxsim.random._inversion import (
 
 # Beyond this the Cauchy tail is 1 / (pi z) in any dtype, a form whose derivative cannot overflow.
 _FAR = 1e9
+
+
+def shifted_slopes(z: Array, slope: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """The slopes in ``loc``, ``scale`` and x, from that of the standard law at z."""
+    along = ratio(slope, scale)
+    return -along, -ratio(1 + z * slope, scale), along
 
 
 class Symmetric(ScalarDistribution):
@@ -43,6 +49,9 @@ class Symmetric(ScalarDistribution):
     def _standard_log_prob(self, z: Array) -> Array: ...
 
     @abc.abstractmethod
+    def _standard_slope(self, z: Array) -> Array: ...
+
+    @abc.abstractmethod
     def _standard_log_sf(self, z: Array) -> Array: ...
 
     @abc.abstractmethod
@@ -53,6 +62,10 @@ class Symmetric(ScalarDistribution):
 
     def _log_prob(self, x: Array) -> Array:
         return self._standard_log_prob((x - self.loc) / self.scale) - jnp.log(self.scale)
+
+    def _slopes(self, x: Array) -> Slopes:
+        z = (x - self.loc) / self.scale
+        return shifted_slopes(z, self._standard_slope(z), self.scale)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         z = (x - self.loc) / self.scale
@@ -82,6 +95,9 @@ class Normal(Symmetric):
     def _standard_log_prob(self, z: Array) -> Array:
         return -0.5 * z * z - LOG_SQRT_2PI
 
+    def _standard_slope(self, z: Array) -> Array:
+        return -z
+
     def _standard_log_sf(self, z: Array) -> Array:
         return normal_log_sf(z)
 
@@ -106,9 +122,13 @@ class Cauchy(Symmetric):
         return self.loc + self.scale * standard_cauchy(key, shape, self._dtype)
 
     def _standard_log_prob(self, z: Array) -> Array:
-        near = jnp.log1p(jnp.clip(z, -2 * _FAR, 2 * _FAR) ** 2)
-        far = 2 * jnp.log(jnp.maximum(abs(z), 1))
-        return -math.log(math.pi) - jnp.where(abs(z) < _FAR, near, far)
+        is_near = abs(z) < _FAR
+        log = jnp.log1p(jnp.where(is_near, jnp.clip(z, -2 * _FAR, 2 * _FAR) ** 2, abs(z)))
+        return -math.log(math.pi) - jnp.where(is_near, 1, 2) * log
+
+    def _standard_slope(self, z: Array) -> Array:
+        is_near = abs(z) < _FAR
+        return jnp.where(is_near, -2 * z, -2) / jnp.where(is_near, 1 + z * z, z)
 
     def _standard_log_sf(self, z: Array) -> Array:
         tail = jnp.arctan2(1, jnp.where(z < 0, -z, jnp.minimum(z, _FAR))) / math.pi
@@ -139,6 +159,9 @@ class Laplace(Symmetric):
     def _standard_log_prob(self, z: Array) -> Array:
         return LOG_HALF - abs(z)
 
+    def _standard_slope(self, z: Array) -> Array:
+        return jnp.where(z < 0, 1, -jnp.ones_like(z))
+
     def _standard_log_sf(self, z: Array) -> Array:
         return jnp.where(z < 0, jnp.log1p(-0.5 * jnp.exp(jnp.minimum(z, 0))), LOG_HALF - z)
 
@@ -163,10 +186,13 @@ class Logistic(Symmetric):
         return self.loc + self.scale * standard_logistic(key, shape, self._dtype)
 
     def _standard_log_prob(self, z: Array) -> Array:
-        return jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+        return log_sigmoid(z) + log_sigmoid(-z)
+
+    def _standard_slope(self, z: Array) -> Array:
+        return -jnp.tanh(z / 2)
 
     def _standard_log_sf(self, z: Array) -> Array:
-        return jax.nn.log_sigmoid(-z)
+        return log_sigmoid(-z)
 
     def _standard_isf(self, p: Array) -> Array:
         return jnp.log1p(1 - 2 * p) - jnp.log(2 * p)

@@ -14,6 +14,7 @@ from jaxsim._numerics.special.logspace import log_complement
 from jaxsim._runtime.arguments import Shape, broadcast_shapes, is_traced
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.vectors import moving
 from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.support import has_angles
@@ -141,14 +142,19 @@ class Mixture(ScalarDistribution):
             density = self._log_sum("_log_prob_anywhere", shape, jnp.where(is_atom, -jnp.inf, x))
             return jnp.where(is_atom, self._log_atom(x), density)
         log_prob = self._log_sum("_log_prob_anywhere", shape, x)
-        if not any(map(_may_be_certain, self._components.parts)):
+        doubtful: list[Any] = list(filter(_may_be_certain, self._components.parts))
+        if not doubtful:
             return log_prob
-        # A count of certain value, as Poisson(0), starts to give mass to the next one.
-        gains, weights = self._of_each(lambda part: _gain(part, x), shape)
-        inverse = lax.stop_gradient(jnp.exp(-jnp.where(log_prob > -80, log_prob, jnp.inf)))
-        return moving(
-            log_prob, log_prob + (lax.stop_gradient(weights) * gains).sum(axis=0) * inverse
-        )
+
+        def gained() -> Array:
+            # A count of certain value, as Poisson(0), starts to give mass to the next one.
+            gains, weights = self._of_each(lambda part: _gain(part, x), shape)
+            inverse = lax.stop_gradient(jnp.exp(-jnp.where(log_prob > -80, log_prob, jnp.inf)))
+            return (lax.stop_gradient(weights) * gains).sum(axis=0) * inverse
+
+        is_usual = ~jnp.stack([part._is_certain.any() for part in doubtful]).any()
+        extra = shortcut(is_usual, lambda: jnp.zeros_like(log_prob), gained)
+        return moving(log_prob, log_prob + extra)
 
     def _is_atom(self, x: Array) -> Array:
         """Whatever the weights, so that as a likelihood a weight of 0 rules such data out."""

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsim._runtime.fusion import classes_first
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.settings import under_our_settings
 
 
@@ -28,13 +30,16 @@ def _moved_by_zero_weights_jvp(method: str, primals: Any, tangents: Any) -> tupl
     if isinstance(weights_change, SymbolicZero):
         return primals[0], change
     total = moved_by_zero_weights(method, *primals)
-    terms = jnp.moveaxis(parts.stack(operator.methodcaller(method, *args), total.shape), 0, -1)
-    counts = (weights == 0) & jnp.isfinite(total)[..., None]
-    # Capped, since an infinite slope would make the other derivatives NaN.
-    log_slopes = jnp.minimum(
-        terms - total[..., None], 0.9 * np.log(jnp.finfo(total.dtype).max).item()
-    )
-    extra = (jnp.exp(jnp.where(counts, log_slopes, -jnp.inf)) * weights_change).sum(axis=-1)
+
+    def of_zeros() -> Array:
+        terms = parts.stack(operator.methodcaller(method, *args), total.shape)
+        counts = classes_first(weights == 0, terms.ndim) & jnp.isfinite(total)
+        # Capped, since an infinite slope would make the other derivatives NaN.
+        log_slopes = jnp.minimum(terms - total, 0.9 * np.log(jnp.finfo(total.dtype).max).item())
+        slopes = jnp.exp(jnp.where(counts, log_slopes, -jnp.inf))
+        return (slopes * classes_first(weights_change, terms.ndim)).sum(axis=0)
+
+    extra = shortcut((weights > 0).all(), lambda: jnp.zeros_like(total), of_zeros)
     return total, extra if isinstance(change, SymbolicZero) else change + extra
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim._numerics.special.elementwise import with_slopes
 from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import PROBABILITY, Shape, as_parameter, common_float
 from jaxsim._runtime.failures import nan_unless
@@ -27,6 +28,8 @@ from jaxsim.distributions._pointwise import laws_in
 
 # A tail of so many roundings of 1 is uncertain by about 1 %.
 _FEWEST_ROUNDINGS = 50
+
+Slopes = tuple[ArrayLike | None, ...]  # None leaves that one to autodiff
 
 
 class ScalarDistribution(Distribution):
@@ -105,8 +108,31 @@ class ScalarDistribution(Distribution):
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self._invert_tail(*two_sided_uniform(key, shape, self._dtype))
 
+    def _slopes(self, x: Array) -> Slopes:
+        """The derivatives of ``_log_prob`` in each field, and last in x, wherever it is finite.
+
+        Optional: they are many times quicker than the derivative of a careful formula.
+        """
+        raise NotImplementedError
+
+    @property
+    def _has_slopes(self) -> bool:
+        return type(self)._slopes is not ScalarDistribution._slopes
+
+    def _checked_log_prob(self, x: Array) -> Array:
+        return self._log_prob_anywhere(x) if self._has_slopes else super()._checked_log_prob(x)
+
     def _log_prob_anywhere(self, x: Array) -> Array:
-        x = self._as_number(x)
+        x = self._as_argument(x)
+        if self._has_slopes:
+            return with_slopes(_extended_and_checked, type(self)._slopes, self, x)
+        return self._extended_log_prob(x)
+
+    def _as_argument(self, x: Array) -> Array:
+        """``x`` in the dtype that ``_log_prob`` takes."""
+        return self._as_number(x)
+
+    def _extended_log_prob(self, x: Array) -> Array:
         low, high = self._support()
         inside = (x >= low) & (x <= high) & jnp.isfinite(x)
         log_prob = self._log_prob(jnp.where(inside, x, self._inner_point(x)))
@@ -188,6 +214,11 @@ def require_scalar(what: str, dist: Any) -> ScalarDistribution:
             f"which this {getattr(dist, '_name', type(dist).__name__)} is not"
         )
     return dist
+
+
+@jax.jit
+def _extended_and_checked(dist: ScalarDistribution, x: Array) -> Array:
+    return nan_unless(dist._extended_log_prob(x), dist._is_valid())
 
 
 @functools.partial(jax.jit, static_argnames=("upper", "log"))

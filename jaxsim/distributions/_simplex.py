@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._numerics.special.saddle_point import deviance, log_gamma_density, log_peak, log_scaled
+from jaxsim._numerics.special.saddle_point import log_peak
 from jaxsim._numerics.weights import summable
 from jaxsim._runtime.arguments import (
     COUNT,
@@ -23,8 +23,11 @@ from jaxsim._runtime.arguments import (
     has_usable_weight,
 )
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.fusion import classes_first
 from jaxsim._spaces.constraints import Simplex
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._counting import Poisson
+from jaxsim.distributions._gamma import Gamma
 from jaxsim.random._counts import check_counts, multinomial
 from jaxsim.random._gamma import dirichlet
 
@@ -64,11 +67,12 @@ class Dirichlet(Distribution):
 
     def _log_prob(self, x: Array) -> Array:
         slack = jnp.finfo(common_float(x)).eps ** (2 / 3)
-        x, alpha, total = jnp.asarray(x, common_float(self, x)), self.alpha, self._total
+        x = jnp.asarray(x, common_float(self, x))
         inside = (x >= 0).all(axis=-1) & (abs(x.sum(axis=-1) - 1) < slack)
-        shares = jnp.where(inside[..., None], x, self._mean())
-        terms = log_gamma_density(alpha, total, shares, total * shares - alpha).sum(axis=-1)
-        log_prob = terms - (log_peak(total) + jnp.log(total))[..., 0]
+        alpha, x_i = (classes_first(y, max(x.ndim, self.alpha.ndim)) for y in (self.alpha, x))
+        total = alpha.sum(axis=0)
+        terms = Gamma(alpha, total)._log_prob_anywhere(x_i).sum(axis=0)
+        log_prob = terms - Gamma(total, total)._log_prob_anywhere(jnp.ones((), x.dtype))
         return nan_unless(jnp.where(inside, log_prob, -jnp.inf), ~jnp.isnan(x).any(axis=-1))
 
     def _support(self) -> tuple[float, float]:
@@ -131,11 +135,12 @@ class Multinomial(Distribution):
 
     def _log_prob(self, x: Array) -> Array:
         inside = COUNT.holds(x).all(axis=-1) & (x.sum(axis=-1) == self.n)
-        k = jnp.where(inside[..., None], x, 0).astype(common_float(self, x))
-        n, p = self.n.astype(k.dtype), self._probabilities
-        log_ratio = log_scaled(p, jnp.maximum(n, 1)[..., None], jnp.maximum(k, 1))
-        terms = log_peak(k) - deviance(k, n[..., None] * p - k, log_ratio)
-        log_prob = jnp.where(inside, terms.sum(axis=-1) - log_peak(n), -jnp.inf)
+        n = self.n.astype(common_float(self, x))
+        p, k = (
+            classes_first(y, max(inside.ndim + 1, self.p.ndim)) for y in (self._probabilities, x)
+        )
+        terms = Poisson(n * p)._log_prob_anywhere(k).sum(axis=0)
+        log_prob = jnp.where(inside, terms - log_peak(n), -jnp.inf)
         return nan_unless(log_prob, ~jnp.isnan(x).any(axis=-1))
 
     def _support(self) -> tuple[float, Array]:

@@ -11,12 +11,14 @@ from jax.scipy.special import gammaln, logit
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.special.compensated import Count
-from jaxsim._numerics.special.saddle_point import log_binomial_term
+from jaxsim._numerics.special.logspace import log_sigmoid
+from jaxsim._numerics.special.saddle_point import chance_slope, log_binomial_term
 from jaxsim._numerics.special.textbook import textbook
 from jaxsim._results.narrowing import check_failures
 from jaxsim._runtime.arguments import BOUND, COUNT, PROBABILITY, Domain, Shape, default_int
 from jaxsim.distributions._counting import UnboundedCount, excess_of, log_race
 from jaxsim.distributions._discrete import DiscreteDistribution
+from jaxsim.distributions._scalar import Slopes
 from jaxsim.random._counts import binomial_of_either
 from jaxsim.random._inversion import bernoulli
 
@@ -76,11 +78,17 @@ class Bernoulli(_Trials):
 
     def _log_prob(self, x: Array) -> Array:
         if self._is_logit:
-            return jax.nn.log_sigmoid(jnp.where(x == 1, self._chance, -self._chance))
+            return log_sigmoid(jnp.where(x == 1, self._chance, -self._chance))
         is_possible = self.p != jnp.where(x == 1, 0, 1)
         p = jnp.where(is_possible, self.p, 0.5)  # or the gradient of the others would be NaN
         log_prob = jnp.log(jnp.where(x == 1, p, 1)) + jnp.log1p(-jnp.where(x == 1, 0, p))
         return jnp.where(is_possible, log_prob, -jnp.inf)
+
+    def _slopes(self, x: Array) -> Slopes:
+        if self._is_logit:
+            other = jax.nn.sigmoid(jnp.where(x == 1, -self._chance, self._chance))
+            return jnp.where(x == 1, other, -other), 0.0
+        return 1 / jnp.where(x == 1, self.p, self.p - 1), 0.0
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return self._log_prob(upper)
@@ -127,15 +135,24 @@ class Binomial(_Trials, UnboundedCount):
     def _sample(self, key: Array, shape: Shape) -> Array:
         return binomial_of_either(key, shape, self.n, self.p, self._q)
 
-    def _log_prob(self, x: Array) -> Array:
+    def _outcomes(self, x: Array) -> tuple[Count, Count, Array]:
+        """The successes, the failures, and the chance in their dtype."""
         k = self._count(x)
-        failures, chance = (
-            Count.of(self.n, k.value.dtype).minus(k),
-            self._chance.astype(k.value.dtype),
-        )
+        return k, Count.of(self.n, k.value.dtype).minus(k), self._chance.astype(k.value.dtype)
+
+    def _log_prob(self, x: Array) -> Array:
+        k, failures, chance = self._outcomes(x)
         if self._is_logit:
             return _log_term_of_logit(*k, *failures, chance)
         return log_binomial_term(k.value, failures.value, chance, excess_of(k, failures, chance))
+
+    def _slopes(self, x: Array) -> Slopes:
+        k, failures, chance = self._outcomes(x)
+        if self._is_logit:
+            excess = excess_of(*_rarer(k, failures, chance)[:3])
+            return None, jnp.where(chance > 0, excess, -excess), 0.0
+        excess = excess_of(k, failures, chance)
+        return None, chance_slope(k.value, failures.value, chance, excess), 0.0
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         k = self._count(x)

@@ -1,6 +1,7 @@
 """A scalar law restricted to an interval."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._numerics.far_tail import is_far_out
 from jaxsim._numerics.floats import keep_between, nudge
-from jaxsim._numerics.truncation import Tails, Truncation
+from jaxsim._numerics.truncation import Tails, Truncation, plain_log_mass
 from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import (
     BOUND,
@@ -23,6 +24,7 @@ from jaxsim._runtime.arguments import (
     require,
 )
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.vectors import moving
 from jaxsim.distributions._adapter import as_distribution
 from jaxsim.distributions._base import Distribution
@@ -139,9 +141,21 @@ class Truncated(ScalarDistribution):
         law = Tails(*tails, density, dist._inner_point(low), plain)
         return Truncation(law, low, high)
 
+    def _quickly(self, plain: Callable[[Array], Array], careful: Callable[[], Array]) -> Array:
+        """``plain(log_mass)`` if no interval of a batch is narrow or far out, else ``careful()``.
+
+        The careful forms cost a hundred times more, which tells when each datum has its own.
+        """
+        if not self._has_slope or not self.batch_shape:
+            return careful()
+        log_mass, is_plain = plain_log_mass(self.dist._log_tail_anywhere, *self._support())
+        return shortcut(is_plain.all(), lambda: plain(log_mass), careful)
+
     def _is_valid(self) -> Array:
-        has_mass = (self.low <= self.high) & self._truncation.is_resolved
-        return self.dist._is_valid() & has_mass & ~self._is_coarse
+        is_resolved = self._quickly(
+            lambda log_mass: jnp.ones(log_mass.shape, bool), lambda: self._truncation.is_resolved
+        )
+        return self.dist._is_valid() & (self.low <= self.high) & is_resolved & ~self._is_coarse
 
     @property
     def _is_coarse(self) -> Array:
@@ -166,10 +180,15 @@ class Truncated(ScalarDistribution):
 
     def _log_prob(self, x: Array) -> Array:
         is_outside = (x < self.low) | (x > self.high)
-        whole = self._truncation
-        log_prob = self.dist._log_prob_anywhere(x) - whole.log_mass
-        if self._has_slope:
-            log_prob = whole.far_tail().log_prob(self._as_number(x), log_prob)
+        uncut = self.dist._log_prob_anywhere(x)
+
+        def careful() -> Array:
+            log_prob = uncut - (whole := self._truncation).log_mass
+            if self._has_slope:
+                return whole.far_tail().log_prob(self._as_number(x), log_prob)
+            return log_prob
+
+        log_prob = self._quickly(lambda log_mass: uncut - log_mass, careful)
         return jnp.where(is_outside, -jnp.inf, log_prob)
 
     _log_prob_anywhere = _log_prob

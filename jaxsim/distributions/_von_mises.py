@@ -21,7 +21,7 @@ from jaxsim._runtime.uniforms import to_uniform
 from jaxsim._spaces.constraints import Range, wrap
 from jaxsim.distributions._continuous import at_fixed_level, invert_continuous
 from jaxsim.distributions._quadrature import moments
-from jaxsim.distributions._scalar import ScalarDistribution
+from jaxsim.distributions._scalar import ScalarDistribution, Slopes
 from jaxsim.random._inversion import to_cauchy
 
 _TURN = 2 * math.pi
@@ -58,6 +58,10 @@ class VonMises(ScalarDistribution):
 
     def _log_prob(self, x: Array) -> Array:
         return _log_height(x - self.loc, self.concentration) - _log_area(self.concentration)
+
+    def _slopes(self, x: Array) -> Slopes:
+        along = -self.concentration * jnp.sin(x - self.loc)
+        return -along, None, along
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_tail(wrap(self.loc), self.concentration, x, upper)

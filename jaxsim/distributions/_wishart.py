@@ -105,7 +105,7 @@ class _Bartlett(Distribution):
         root, is_definite = definite_root(jnp.asarray(x, common_float(self, x)))
         triangle, log_stretch = self._to_triangle(root, definite_root(self.scale)[0])
         chi, lost, size = _diagonal(triangle), self._lost(), self._size
-        squares = Chi2(self.df[..., None] - lost)._log_prob(chi**2)
+        squares = Chi2(self.df[..., None] - lost)._log_prob_anywhere(chi**2)
         normals = -(jnp.tril(triangle, -1) ** 2).sum(axis=(-2, -1)) / 2
         log_prob = (squares - (size - 1 - lost) * jnp.log(chi)).sum(axis=-1) + normals
         log_prob += (size + 1) * log_stretch - size * (size - 1) / 2 * LOG_SQRT_2PI

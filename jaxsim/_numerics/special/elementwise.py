@@ -1,7 +1,7 @@
-"""Derivatives of elementwise functions by forward mode alone."""
+"""Derivatives of elementwise functions: by forward mode alone, or from closed forms."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsim._runtime.arguments import is_large
+from jaxsim._runtime.fusion import MANY, unfused
 from jaxsim._runtime.settings import under_our_settings
 
 
@@ -29,26 +31,59 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     return promoted
 
 
+def with_slopes(function: Callable[..., Array], slopes: Callable[..., Any], *args: Any) -> Array:
+    """``function(*args)``, for pytrees of arrays that broadcast, with a quicker derivative.
+
+    ``slopes(*args)`` gives the partial derivative in each leaf, or None to have it found by forward
+    mode. They count as 0 where the value is not finite, so they need not be right there.
+
+    The function must be differentiable as it stands too, since the readers of programs open it.
+    """
+    leaves, structure = jax.tree.flatten(args)
+
+    def sloped(*leaves: Array) -> Array:  # the readers know it by this name
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    def value_and_partials(moving: Sequence[int], *leaves: Array) -> tuple[Array, list[Array]]:
+        is_many = any(is_large(x.size, MANY) for x in leaves)
+        value = unfused(lambda: sloped(*leaves)) if is_many else sloped(*leaves)
+        known = slopes(*jax.tree.unflatten(structure, leaves))
+        found = (
+            _forward(sloped, [i], *leaves)[1][0] if known[i] is None else known[i] for i in moving
+        )
+        return value, [jnp.where(jnp.isfinite(value), x, 0).astype(value.dtype) for x in found]
+
+    return _by_partials(sloped, value_and_partials)(*leaves)
+
+
 def _is_float(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-def _by_partials(function: Callable[..., Any]) -> Callable[..., Any]:
+def _forward(function: Callable[..., Any], moving: Sequence[int], *args: Array) -> tuple[Any, Any]:
+    """The value, and its partial derivatives in these arguments."""
+
+    def of_moving(*moved: Array) -> Any:
+        replaced = dict(zip(moving, moved, strict=True))
+        return function(*(replaced.get(i, x) for i, x in enumerate(args)))
+
+    def along(direction: Array) -> tuple[Any, Any]:
+        start = [args[i] for i in moving]
+        steps = [jnp.full_like(x, step) for x, step in zip(start, direction, strict=True)]
+        return jax.jvp(of_moving, start, steps)
+
+    value, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
+    return value, [jax.tree.map(lambda x, j=j: x[j], stacked) for j in range(len(moving))]
+
+
+def _by_partials(function: Callable[..., Any], find: Any = None) -> Callable[..., Any]:
+    find = find or functools.partial(_forward, function)
+
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
         def value_and_partials(*args: Array) -> tuple[Any, Any]:
-            def of_moving(*moved: Array) -> Any:
-                replaced = dict(zip(moving, moved, strict=True))
-                return function(*(replaced.get(i, x) for i, x in enumerate(args)))
-
-            def along(direction: Array) -> tuple[Any, Any]:
-                start = [args[i] for i in moving]
-                steps = [jnp.full_like(x, step) for x, step in zip(start, direction, strict=True)]
-                return jax.jvp(of_moving, start, steps)
-
-            value, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
-            return value, [jax.tree.map(lambda x, j=j: x[j], stacked) for j in range(len(moving))]
+            return find(moving, *args)
 
         def combine(*partials: Array) -> Any:
             return sum(partial * tangents[i] for partial, i in zip(partials, moving, strict=True))

@@ -2,8 +2,12 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxsim._numerics.special.saddle_point import short_log1p
+from jaxsim._runtime.settings import under_our_settings
 
 LOG_HALF = -math.log(2)
 
@@ -20,3 +24,12 @@ def this_or_other(log_tail: Array, is_this: Array) -> Array:
     log_tail = jnp.where(log_tail > 0, 0, log_tail)
     other = jnp.where(log_tail < -1, jnp.log1p(-jnp.exp(log_tail)), jnp.log(-jnp.expm1(log_tail)))
     return jnp.where(is_this, log_tail, other)
+
+
+@jax.custom_jvp
+def log_sigmoid(x: Array) -> Array:
+    """``jax.nn.log_sigmoid`` in half the time. As a call, it can be recognised and bounded."""
+    return jnp.minimum(x, 0) - short_log1p(jnp.exp(-abs(x)))
+
+
+log_sigmoid.defjvps(under_our_settings(lambda dx, _, x: jax.nn.sigmoid(-x) * dx))

@@ -16,6 +16,7 @@ from jax.scipy.special import erfc
 
 from jaxsim._numerics.special.series import horner, quick_log
 from jaxsim._runtime.arguments import is_large
+from jaxsim._runtime.fusion import MANY
 from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.settings import under_our_settings
 
@@ -52,7 +53,6 @@ _FLOAT64_FIT = (
 )
 # fmt: on
 _LARGEST_FITTED_W = 6.7**2
-_MANY = 1024  # values, which repay the kernels of a branch
 
 
 def _fitted_ratio(w: Array) -> Array:
@@ -103,7 +103,7 @@ def _deviate_anywhere(w: Array, centre: Array) -> Array:
 
     is_beyond = w > _LARGEST_FITTED_W
     fitted = centre * _fitted_ratio(jnp.minimum(w, _LARGEST_FITTED_W))
-    if is_large(w.size, _MANY):  # it is slow, and seldom needed
+    if is_large(w.size, MANY):  # it is slow, and seldom needed
         return shortcut(
             ~is_beyond.any(), lambda: fitted, lambda: jnp.where(is_beyond, beyond_the_fit(), fitted)
         )

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from jaxsim._numerics.floats import ratio
+from jaxsim._numerics.floats import keep_finite, ratio, safe_log
 from jaxsim._numerics.special.series import horner
 from jaxsim._numerics.special.textbook import textbook
 from jaxsim._runtime.settings import under_our_settings
@@ -55,6 +55,33 @@ def log_peak(a: Array) -> Array:
     return jnp.where(a == 0, 0, peak)
 
 
+def digamma_gap(a: Array) -> Array:
+    """log(a) - digamma(a), which is about 1 / 2a, for a > 0."""
+    shift, coefficients = _stirling(a.dtype)
+    is_small = a < shift
+    z = jnp.where(is_small, a + shift, a)
+    inverse, powers = 1 / z, range(2 * len(coefficients) - 1, 0, -2)
+    series = horner(tuple(map(operator.mul, coefficients, powers)), inverse * inverse)
+    # The sum of 1 / (a + j) for j < shift is the slope of their product, over that product.
+    product, slope = a, jnp.ones_like(a)
+    for j in range(1, shift):
+        product, slope = product * (a + j), slope * (a + j) + product
+    steps = slope / product + jnp.log(jnp.maximum(a * inverse, jnp.finfo(a.dtype).tiny))
+    return jnp.where(is_small, steps, 0) + inverse * (0.5 + inverse * series)
+
+
+def shape_slope(a: Array, excess: Array, log_ratio: Array) -> Array:
+    """log(a + excess) - digamma(a): the slope in ``a`` of a gamma's log density."""
+    far = jnp.where(jnp.isinf(log_ratio), 0, log_ratio)  # at 0, only a = 1 has a density
+    return jnp.where(abs(excess) < a / 2, short_log1p(excess / a), far) + digamma_gap(a)
+
+
+def chance_slope(a: Array, b: Array, p: Array, excess: Array) -> Array:
+    """a / p - b / (1 - p), where ``excess`` is (a + b) p - a. A count of 0 adds nothing."""
+    top = jnp.where(a == 0, -b, jnp.where(b == 0, a, -excess))
+    return ratio(top, jnp.where(a == 0, 1, p) * jnp.where(b == 0, 1, 1 - p))
+
+
 def log_binomial_peak(a: Array, b: Array) -> Array:
     """The log mass of a successes and b failures when the chance of success is a / (a + b)."""
     return log_peak(jnp.minimum(a, b)) + (log_peak(jnp.maximum(a, b)) - log_peak(a + b))
@@ -79,11 +106,16 @@ def log_rising(b: Array, a: Array) -> Array:
 
 @jax.jit
 def log1p_minus(d: Array) -> Array:
-    """log(1 + d) - d for |d| <= 1/2, from the series of atanh."""
+    """log(1 + d) - d for -1/2 <= d <= 1, from the series of atanh."""
     v = d / (2 + d)
     terms = 16 if d.dtype == np.float64 else 6
     series = horner(tuple(2 / (2 * k + 1) for k in range(terms, 0, -1)), v * v)
     return v * (v * v * series - d)
+
+
+def short_log1p(d: Array) -> Array:
+    """log(1 + d) for -1/2 <= d <= 1, in a third of the time of XLA's."""
+    return d + log1p_minus(d)
 
 
 @jax.custom_jvp
@@ -108,7 +140,7 @@ def _log_scaled_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
 def log_quotient(x: Array, y: Array) -> Array:
     """log(x / y), with its relative precision near 0 too."""
     is_safe = abs(x - y) < 0.6 * y
-    near = jnp.log1p(ratio(jnp.where(is_safe, x - y, 0), y))
+    near = short_log1p(ratio(jnp.where(is_safe, x - y, 0), y))
     return jnp.where(abs(x - y) < y / 2, near, log_scaled(x, jnp.ones((), x.dtype), y))
 
 
@@ -152,9 +184,13 @@ def log_gamma_density(a: Array, rate: Array, x: Array, excess: Array) -> Array:
 )
 def log_binomial_term(a: Array, b: Array, p: Array, excess: Array) -> Array:
     """log((a + b)! / (a! b!) p^a (1 - p)^b), where ``excess`` is (a + b) p - a."""
-    successes = deviance(a, excess, log_scaled(p, a + b, jnp.where(a > 0, a, 1)))
-    failures = deviance(b, -excess, log_scaled(1 - p, a + b, jnp.where(b > 0, b, 1)))
-    return log_binomial_peak(a, b) - successes - failures
+
+    def drop(count: Array, chance: Array, excess: Array) -> Array:
+        # The quotient overflows only for a count so small that its log then counts for nothing.
+        factor = keep_finite(ratio(a + b, jnp.where(count > 0, count, 1)))
+        return deviance(count, excess, safe_log(chance * factor))
+
+    return log_binomial_peak(a, b) - drop(a, p, excess) - drop(b, 1 - p, -excess)
 
 
 @textbook(
