@@ -90,6 +90,12 @@ def key_words(key: Key) -> tuple[Array, Array]:
     return first, second
 
 
+def as_key(words: Any) -> Array:
+    """The typed key of two words, which broadcast."""
+    data = jnp.stack(jnp.broadcast_arrays(*words), axis=-1)
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
 def example_key() -> jax.ShapeDtypeStruct:
     """The type of the keys that ``fold_in`` and ``split`` make, whatever JAX's default is."""
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
@@ -107,8 +113,7 @@ def random_block(key: Key, index: Array, slot: ArrayLike = 0) -> Block:
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
     """An independent typed key for each element of ``data``, an integer below 2^32."""
-    words = threefry(*key_words(key), _DERIVED_KEYS, jnp.asarray(data, np.uint32))
-    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+    return as_key(threefry(*key_words(key), _DERIVED_KEYS, jnp.asarray(data, np.uint32)))
 
 
 def split(key: Array, shape: int | tuple[int, ...] = 2) -> Array:
@@ -116,11 +121,10 @@ def split(key: Array, shape: int | tuple[int, ...] = 2) -> Array:
     return fold_in(key, lane_indices((shape,) if isinstance(shape, int) else shape))
 
 
-def lane_keys(key: Array, shape: tuple[int, ...]) -> Array:
+def lane_key(key: Array, index: ArrayLike) -> Array:
     """Keys that cost no hash, to use in place of ``key``, which must come from ``fold_in``.
 
     They differ in their last bits only, which Threefry is built to bear (Salmon and others 2011).
     """
     first, second = key_words(key)
-    words = jnp.broadcast_arrays(first, second + lane_indices(shape))
-    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+    return as_key((first, second + jnp.asarray(index, np.uint32)))

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxsim._runtime.arguments import is_traced
 from jaxsim._runtime.platform import is_far, shortcut
+from jaxsim._runtime.progress import progress_bar
 
 T = TypeVar("T")
 
@@ -86,8 +87,10 @@ def stored(x: T) -> T:
 def while_loop(xp: Any, goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     if xp is jnp:
         return lax.while_loop(goes_on, step, state)
-    while goes_on(state):
-        state = step(state)
+    with (bar := progress_bar(None, "round", None)):
+        while goes_on(state):
+            state = step(state)
+            bar.update()
     return state
 
 

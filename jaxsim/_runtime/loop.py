@@ -12,6 +12,7 @@ from jaxsim._runtime.bits import lane_indices
 from jaxsim._runtime.fusion import keep_threads, unfused
 from jaxsim._runtime.masks import GROUP, lowest_bit, pack
 from jaxsim._runtime.platform import by_platform, pieces_at_once
+from jaxsim._runtime.progress import LONG_LOOP
 from jaxsim._runtime.scans import running_sum
 
 # From this many, a second core repays the cost of waking it.
@@ -119,8 +120,9 @@ def collect(
         end = jax.tree.map(lambda x: x[last], ends)
         return end._replace(samples=samples, rest=jnp.where(is_last[last], rest, state.rest))
 
-    def run(step: Callable[[Collected], Collected]) -> Callable[[], Collected]:
-        return lambda: lax.while_loop(lambda x: (x.kept < n) & ~gives_up(x), step, start)
+    @jax.named_scope(LONG_LOOP)
+    def run(step: Callable[[Collected], Collected]) -> Collected:
+        return lax.while_loop(lambda x: (x.kept < n) & ~gives_up(x), step, start)
 
     zero = jnp.zeros((), np.int32)
     points, accepted, _ = propose.eval_shape(zero, carry)
@@ -130,7 +132,7 @@ def collect(
         return start
     wanted = _PROPOSALS_PER_ROUND * n // accepted.size + 1
     at_once = min(wanted, pieces_at_once(accepted.size * width))
-    return by_platform(run(next_block), run(next_blocks))
+    return by_platform(lambda: run(next_block), lambda: run(next_blocks))
 
 
 def _summed(carry: Any, carries: Any) -> Any:

@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxsim._runtime.arguments import is_large
 from jaxsim._runtime.bits import lane_indices
+from jaxsim._runtime.progress import LONG_LOOP
 
 # The numbers in the largest array of one block: 16 MB in float32. A few such are alive at once.
 WORKSPACE = 2**22
@@ -43,5 +44,6 @@ def map_in_blocks(function: Callable[[Any], Any], rows: Any, most: int, **option
     index = jnp.minimum(lane_indices((blocks, size)), count - 1)
     # A derivative computes each block again, or it would keep the arrays of them all.
     block = jax.checkpoint(lambda i: mapped(jax.tree.map(lambda x: x[i], rows)), prevent_cse=False)
-    results = lax.map(block, index)
+    with jax.named_scope(LONG_LOOP):
+        results = lax.map(block, index)
     return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], results)

@@ -25,6 +25,8 @@ T = TypeVar("T")
 _NUMBERS_AT_ONCE = 2**24
 # A smaller array comes to the host in about the time of one launch.
 _FEW_NUMBERS = 2**13
+# On a CPU, a kernel of so many numbers takes longer to run than to start.
+_FULL_WIDTH = 256
 
 # Set during an eager call on a CPU, which then saves the time to trace the other branches.
 known_cpu: Any = jax.make_user_context(False)
@@ -86,6 +88,34 @@ def throughout_batch(flag: Any) -> Any:
 _one_flag = custom_vmap(lambda flag: flag)
 _one_flag.def_vmap(lambda _, __, flags: (_throughout_batch(flags.all(axis=0)), False))
 _throughout_batch = jax.jit(lambda flag: _one_flag(flag))
+
+
+def one_by_one(function: Callable[..., T], width: int, *args: Any) -> T:
+    """``function(*args)``, which under ``vmap`` a CPU runs for each element in turn.
+
+    That suits loops that differ in length: each then stops when it is done, and stays in cache.
+    It holds if the arrays of one element, of ``width`` numbers, already fill the vector units. It
+    has no reverse derivative.
+    """
+    traced = [x for x in jax.tree.leaves(args) if isinstance(x, jax.core.Tracer)]
+    is_full = isinstance(width, int) and width >= _FULL_WIDTH  # and not symbolic
+    if not (traced and is_full) or is_on_mesh(map(jax.typeof, traced)):
+        return function(*args)
+    call = custom_vmap(function)
+
+    @call.def_vmap
+    def _(size: int, is_batched: Any, *args: Any) -> tuple[Any, Any]:
+        def element(i: Array) -> T:
+            own = jax.tree.map(lambda x, has: x[i] if has else x, args, tuple(is_batched))
+            return one_by_one(function, width, *own)
+
+        axes = jax.tree.map(lambda has: 0 if has else None, tuple(is_batched))
+        results = by_platform(
+            lambda: lax.map(element, jnp.arange(size)), lambda: jax.vmap(function, axes)(*args)
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(*args)
 
 
 def shortcut(applies: Any, quickly: Callable[[], T], in_full: Callable[[], T]) -> T:

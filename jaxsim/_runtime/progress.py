@@ -1,5 +1,6 @@
 """A long eager call, run in slices that are short enough to watch and to interrupt."""
 
+import contextlib
 import math
 import sys
 import time
@@ -12,6 +13,8 @@ T = TypeVar("T")
 
 # How long one slice should take while a progress bar, or Ctrl-C, waits for it.
 _SECONDS = 0.25
+# The ``jax.named_scope`` around a ``while_loop`` or ``lax.map`` that ``watched`` may run in slices.
+LONG_LOOP = "long_loop"
 
 
 def check_progress(progress: Any) -> None:
@@ -48,14 +51,18 @@ def run_in_slices(
 
 def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:
     """A tqdm bar. With ``show=None`` it appears after a second, on a terminal or in a notebook."""
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (is_watched if show is None else show):
+        return _NoBar()
     from tqdm.auto import tqdm
 
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        total=total,
-        unit=unit,
-        unit_scale=True,
-        leave=False,
-        delay=1 if show is None else 0,
-        disable=not (is_watched if show is None else show),
-    )
+    return tqdm(total=total, unit=unit, unit_scale=True, leave=False, delay=int(show is None))
+
+
+class _NoBar(contextlib.nullcontext[None]):
+    """It saves the time to import tqdm."""
+
+    total, n = None, 0
+
+    def update(self, _: float = 1) -> None:
+        pass

@@ -34,6 +34,7 @@ from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.parts import in_parts
 from jaxsim._spaces.constraints import Range
 from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.watching import watched
 from jaxsim.distributions._checksum import unless_changed
 from jaxsim.distributions._subclass import is_ours
 
@@ -126,7 +127,7 @@ class Distribution(eqx.Module):
         check_key(key)
         shape = as_shape(shape) + self.batch_shape
         check_size(shape + self.event_shape)
-        draws = _sample(self, key, shape)
+        draws = watched(_sample, math.prod(shape) * self._work_of_draw, self, key, shape=shape)
         self._check_draws(draws)
         return draws
 
@@ -212,6 +213,11 @@ class Distribution(eqx.Module):
         if self._domains and not self.event_shape:
             return [0] * len(leaves)
         return [leaf.ndim - len(self.batch_shape) for leaf in leaves]
+
+    @property
+    def _work_of_draw(self) -> int:
+        """The numbers that a draw computes, for a law that draws in a loop that may be long."""
+        return 0
 
     @property
     def _name(self) -> str:

@@ -1,5 +1,6 @@
 """Named variables, each drawn given the ones before it."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterator
@@ -12,10 +13,10 @@ from jax import Array
 
 from jaxsim._results.status import SamplingError
 from jaxsim._runtime.arguments import Shape, is_traced
-from jaxsim._runtime.bits import fold_in, split
-from jaxsim._runtime.mapping import map_points
+from jaxsim._runtime.bits import lane_key
+from jaxsim._runtime.fusion import unfused
 from jaxsim._tracing.jumps import Mark, mark_draws, marks_of
-from jaxsim._tracing.staging import Staged, stage, width_of
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution, has_density
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
@@ -88,10 +89,15 @@ class Joint(Pointwise):
         for name, node, parents in zip(self._names, self._nodes, self._parents, strict=True):
             yield name, node(*map(values.get, parents)) if isinstance(node, Staged) else node
 
+    def _keys(self, key: Array) -> list[Array]:
+        # With their places as data, like variables have one kernel, which is compiled once.
+        places = unfused(lambda: [jnp.uint32(i) for i in range(len(self._names))])
+        return [lane_key(key, i) for i in places]
+
     def _sample_point(self, key: Array) -> dict[str, Any]:
         values: dict[str, Any] = {}
-        for position, (name, dist) in enumerate(self._conditionals(values)):
-            values[name] = dist.sample(fold_in(key, position))
+        for own, (name, dist) in zip(self._keys(key), self._conditionals(values), strict=True):
+            values[name] = dist.sample(own)
         return values
 
     @property
@@ -102,16 +108,12 @@ class Joint(Pointwise):
         def sample_point(key: Array) -> tuple[dict[str, Any], Array]:
             values: dict[str, Any] = {}
             total = jnp.zeros(())
-            for position, (name, dist) in enumerate(self._conditionals(values)):
-                values[name], score = sample_with_score(
-                    dist, fold_in(key, position), dist.batch_shape
-                )
+            for own, (name, dist) in zip(self._keys(key), self._conditionals(values), strict=True):
+                values[name], score = sample_with_score(dist, own, dist.batch_shape)
                 total += score.sum()
             return values, total
 
-        return lambda key, shape: map_points(
-            sample_point, split(key, shape), len(shape), width_of(self)
-        )
+        return functools.partial(self._map_keys, sample_point)
 
     def _log_prob_point(self, x: dict[str, Any]) -> Array:
         total = jnp.zeros((), self._dtype)
@@ -121,7 +123,8 @@ class Joint(Pointwise):
         return total
 
     def _check_draws(self, draws: dict[str, Any]) -> None:
-        if not is_traced(draws) and not _all_possible(self, draws):
+        is_safe = not self._has_choices and all(getattr(x, "_domains", 0) for x in self._nodes)
+        if not (is_safe or is_traced(draws) or _all_possible(self, draws)):
             raise SamplingError(
                 "Joint: some draws gave a later variable invalid parameters, such as a negative "
                 "scale, or a count that overflowed; restrict the variable that it depends on"

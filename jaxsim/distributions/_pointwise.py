@@ -1,13 +1,14 @@
 """A law seen one whole draw at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
 from jax import Array
 
 from jaxsim._runtime.arguments import Shape
-from jaxsim._runtime.bits import split
+from jaxsim._runtime.bits import as_key, key_words, split
+from jaxsim._runtime.fusion import unfused
 from jaxsim._runtime.mapping import map_points
 from jaxsim._spaces.layout import shapes_of
 from jaxsim._spaces.points import as_points, broadcast_points
@@ -43,7 +44,12 @@ class Pointwise(Distribution):
     _knows_support: ClassVar[bool] = False
 
     def _sample(self, key: Array, shape: Shape) -> Any:
-        return map_points(self._sample_point, split(key, shape), len(shape), width_of(self))
+        return self._map_keys(self._sample_point, key, shape)
+
+    def _map_keys(self, draw: Callable[[Array], Any], key: Array, shape: Shape) -> Any:
+        # Fused into the draws, the hash would be compiled again for each, and slowly.
+        words = unfused(lambda: key_words(split(key, shape)))
+        return map_points(lambda x: draw(as_key(x)), words, len(shape), width_of(self))
 
     def _log_prob(self, x: Any) -> Array:
         return map_points(self._log_prob_point, *broadcast_points(x, self._point), width_of(self))

@@ -19,6 +19,7 @@ from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.jumps import Mark, refusing
 from jaxsim._tracing.precision import spacing_at
 from jaxsim._tracing.staging import Staged, width_of
+from jaxsim._tracing.watching import watched
 from jaxsim.distributions._adapter import log_prob_of_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.estimate._log_weights import MAX_WEIGHTS, first_where, peak_of, status_of
@@ -92,9 +93,9 @@ def importance(key: Array, target: TargetLike, proposal: Any, n: int) -> Weighte
     check_key(key)
     n = as_count("n", n, minimum=1, maximum=MAX_WEIGHTS)
     problem, proposal = with_proposal(target, proposal)
-    pool = _with_missed(
-        _importance(key, _with_fixed_support(problem), proposal, n), problem, proposal
-    )
+    staged = _with_fixed_support(problem)
+    pool = watched(_importance, n * staged.width, key, staged, proposal, n=n)
+    pool = _with_missed(pool, problem, proposal)
     return _seen_in(pool, problem, proposal).report(pool)
 
 
@@ -194,7 +195,10 @@ def sir(
     n_proposals = as_count("n_proposals", n_proposals, minimum=1, maximum=MAX_WEIGHTS)
     check_option("method", method, METHODS)
     problem, proposal = with_proposal(target, proposal)
-    result = _sir(key, _with_fixed_support(problem), proposal, n, n_proposals, method)
+    staged, sizes = _with_fixed_support(problem), {"n": n, "n_proposals": n_proposals}
+    result = watched(
+        _sir, n_proposals * staged.width, key, staged, proposal, **sizes, method=method
+    )
     pool = _with_missed(result.pool, problem, proposal)
     problem = _seen_in(pool, problem, proposal)
     return problem.report(with_fields(result, pool=pool._carrying(*problem.caveats)))

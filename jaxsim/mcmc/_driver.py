@@ -20,6 +20,7 @@ from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import keep_threads
 from jaxsim._runtime.mapping import WORKSPACE, map_points
 from jaxsim._runtime.platform import by_platform
+from jaxsim._runtime.progress import LONG_LOOP
 from jaxsim._tracing.staging import width_of
 from jaxsim.mcmc._adaptation import Adaptation, adapt, ends_window
 from jaxsim.mcmc._initial_phase import LocalMetric
@@ -32,6 +33,8 @@ _ROUND = 20
 # A block of steps draws its noise at once, and these bound its size.
 _BLOCK_STEPS = 1000
 _BLOCK_NUMBERS = 2**17
+# Nor can a block be interrupted, so this bounds its steps times the data that they read.
+_BLOCK_WORK = 2**25
 
 # Within a block the three counts share one word, which saves two kernels a step.
 _COUNT_BITS = _BLOCK_STEPS.bit_length()
@@ -80,7 +83,8 @@ def begin(
             return kernel._explore(key, step, *carry)
 
         local_metrics = [metric and LocalMetric.start(metric) for metric in metrics]
-        return lax.fori_loop(np.uint32(0), steps, take_step, (state, local_metrics))
+        with jax.named_scope(LONG_LOOP):
+            return lax.fori_loop(np.uint32(0), steps, take_step, (state, local_metrics))
 
     states, local_metrics = over_chains(kernel, alone, keys, states)
     metrics = [
@@ -101,7 +105,8 @@ def _advance(
     """
     n, tunes = jax.tree.leaves(samples)[0].shape[1], any(progress.adaptations)
     numbers = sum(x.size for x in jax.tree.leaves(progress.states))
-    length = max(_ROUND if tunes else 1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // numbers))
+    most = min(_BLOCK_NUMBERS // numbers, _BLOCK_WORK // (len(job.keys) * width_of(kernel)))
+    length = max(_ROUND if tunes else 1, min(_BLOCK_STEPS, most))
     draws_per_block = min(n, length // thin)
     span = np.int32(max(draws_per_block, 1) * thin)
 

@@ -22,11 +22,15 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, fold_in, split
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import is_eager, primal
+from jaxsim._runtime.platform import one_by_one
 from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
 from jaxsim._spaces.layout import Layout, shapes_of
 from jaxsim._spaces.points import cast_like, choose, is_finite, is_number_list
+from jaxsim._tracing.ahead import compile_ahead, may_compile_ahead
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.placement import over_mesh, own_mesh
+from jaxsim._tracing.staging import width_of
+from jaxsim._tracing.watching import is_long, watched
 from jaxsim.distributions._adapter import as_distribution, can_draw
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
@@ -134,9 +138,16 @@ def run(
     with own_mesh(plan.sharding):
         stepper = stepper._bind(point)
         adapts = earlier is None and warmup > 0 and stepper._adapts
-        start = functools.partial(
-            _begin, stepper, key, init, earlier, np.int32(warmup), plan, adapts
+        given, work = (
+            (stepper, key, init, earlier, np.int32(warmup)),
+            warmup * chains * width_of(stepper),
         )
+
+        def start(redraws: bool) -> tuple[Job, Progress, Any]:
+            return watched(_begin, work, *given, plan=plan, adapts=adapts, redraws=redraws)
+
+        if mesh is None and may_compile_ahead(given):
+            _compile_ahead(given, plan, adapts, n, thin, is_long(work))
         # An eager call compiles the loop that draws again only when it is needed.
         is_drawn = any(map(can_draw, jax.tree.leaves(init, is_leaf=can_draw)))
         job, done, suspect = start(is_drawn and not is_eager((stepper, key, init)))
@@ -151,13 +162,27 @@ def run(
 
         state = done, _allocate(plan, n, stepper._has_path_stats)
         if is_traced((stepper, job, done)):
-            state = advance(stepper, job, *state, np.int32(n * thin), thin)
+            # Only paths differ in length between the runs of a batch.
+            width = chains * width_of(stepper) * stepper._has_path_stats
+            to_end = functools.partial(advance, until=np.int32(n * thin), thin=thin)
+            state = one_by_one(to_end, width, stepper, job, *state)
         else:
             bar = progress_bar(warmup + n * thin, "step", progress)
             is_shared = mesh is not None and mesh.is_multi_process
             state = run_in_slices(take_steps, state, (-warmup, n * thin), bar, at_once=is_shared)
         result = _finish(stepper, job, *state)
     return _with_caveats(stepper, result).check() if n else result.check()
+
+
+def _compile_ahead(
+    given: Any, plan: "_Plan", adapts: bool, n: int, thin: int, is_cut: bool
+) -> None:
+    kernel, static = given[0], {"plan": plan, "adapts": adapts, "redraws": False}
+    begin = _begin.eval_shape if is_cut else functools.partial(compile_ahead, _begin)
+    job, done, _ = begin(*given, **static)
+    state = done, _allocate.eval_shape(plan, n, kernel._has_path_stats)
+    state = compile_ahead(advance_in_place, kernel, job, *state, np.int32(0), thin)
+    compile_ahead(_finish, kernel, job, *state)
 
 
 def _with_caveats(kernel: Stepper, result: Chains) -> Chains:

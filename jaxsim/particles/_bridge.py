@@ -17,20 +17,23 @@ from jaxsim._numerics.floats import is_saturated
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count, check_size, is_float
-from jaxsim._runtime.bits import check_key, fold_in, split
+from jaxsim._runtime.bits import check_key, example_key, fold_in, split
 from jaxsim._runtime.host import namespace, readable
 from jaxsim._runtime.mapping import map_points
+from jaxsim._runtime.progress import LONG_LOOP
 from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.space import Space
 from jaxsim._spaces.support import has_angles, is_constraint
+from jaxsim._tracing.ahead import compile_ahead, may_compile_ahead
 from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.placement import over_mesh, own_mesh
 from jaxsim._tracing.staging import Staged, width_of
+from jaxsim._tracing.watching import is_long, watched
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
-from jaxsim.particles._loop import NO_GRADIENT, Cloud, Scheme, run
+from jaxsim.particles._loop import NO_GRADIENT, Cloud, Scheme, advance, run, work_of_stage
 from jaxsim.particles._moves import Blend, Fit, Move, Particle, by_kernel
 from jaxsim.targets._checks import last_float_caveat
 from jaxsim.targets._posterior import posterior
@@ -180,7 +183,9 @@ class Bridge(Scheme):
 
         moves, one = jnp.zeros(halves.score.shape, np.int32), jnp.ones_like(history.level)
         start = _Mixing(jnp.zeros((), np.int32), halves, history.scales, moves, history.nans, one)
-        steps, halves, scales, moves, nans, memory = lax.while_loop(is_unmixed, take_step, start)
+        with jax.named_scope(LONG_LOOP):
+            end = lax.while_loop(is_unmixed, take_step, start)
+        steps, halves, scales, moves, nans, memory = end
         row = history.level, moves.mean(dtype=one.dtype) / steps, steps, memory
         rows = (old.at[cloud.stage].set(new) for old, new in zip(history[3:], row, strict=True))
         points = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[2:]), halves)
@@ -260,7 +265,12 @@ def run_bridge(
     bridge = dataclasses.replace(bridge, space=space, mover=mover, sharding=sharding)
     bridge, prior = refuse_gradient((bridge, prior), NO_GRADIENT)
     with own_mesh(sharding):
-        cloud, status = _start(key, bridge, prior, size)
+        work = work_of_stage(bridge, ISLANDS * size)
+        if mesh is None and not is_long(work) and may_compile_ahead((key, bridge, prior)):
+            cloud, status = compile_ahead(_start, key, bridge, prior, size=size)
+            compile_ahead(advance, example_key(), bridge, cloud, np.int32(0))
+            compile_ahead(_finish, bridge, cloud, status)
+        cloud, status = watched(_start, work, key, bridge, prior, size=size)
         with naming_nans([bridge.score], status):
             status.raise_if_failed()
         return _finish(bridge, run(fold_in(key, 0), bridge, cloud, None, progress), status)

@@ -22,7 +22,7 @@ from jaxsim._runtime.arguments import (
     masked_as_nan,
     require,
 )
-from jaxsim._runtime.bits import check_key, example_key, fold_in, lane_keys, split
+from jaxsim._runtime.bits import check_key, example_key, fold_in, lane_indices, lane_key, split
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import readable
 from jaxsim._runtime.mapping import map_points
@@ -127,7 +127,7 @@ class _Filter(Scheme):
 
     def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Any, Any]:
         time = jnp.minimum(cloud.stage + 1, len(cloud.gains) - 1)
-        given = lane_keys(key, parents.shape), cloud.points
+        given = lane_key(key, lane_indices(parents.shape)), cloud.points
         points, is_valid = map_points(lambda x: self.draw(*x, time), given, 2, self.draw.width)
         history = _recorded(cloud, {"parents": parents[0]} if self.keeps_paths else {})
         were_valid = history["is_valid"].at[cloud.stage + 1].set(is_valid.all(), mode="drop")

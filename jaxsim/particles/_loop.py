@@ -16,9 +16,11 @@ from jax import Array, lax
 
 from jaxsim._runtime.arguments import is_traced
 from jaxsim._runtime.bits import fold_in, split
-from jaxsim._runtime.platform import shortcut
+from jaxsim._runtime.platform import one_by_one, shortcut
 from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
 from jaxsim._runtime.vectors import take
+from jaxsim._tracing.staging import width_of
+from jaxsim._tracing.watching import is_long, watched
 from jaxsim.estimate._resample import draw_indices
 
 NO_GRADIENT = (
@@ -64,6 +66,11 @@ class Scheme(eqx.Module):
         """The new points, and the history."""
 
 
+def work_of_stage(scheme: Scheme, n: int) -> int:
+    """The numbers that it computes, if it takes a few moves."""
+    return 4 * n * width_of(scheme)
+
+
 def run(
     key: Array, scheme: Scheme, cloud: Cloud, total: int | None, progress: bool | None
 ) -> Cloud:
@@ -71,46 +78,51 @@ def run(
     check_progress(progress)
     most = len(cloud.gains)
     if is_traced((key, scheme, cloud)):
-        return _advance(key, scheme, cloud, np.int32(most))[0]
+        return one_by_one(advance, cloud.log_weights.size, key, scheme, cloud, np.int32(most))[0]
 
-    def advance(cloud: Cloud, until: Any) -> tuple[Cloud, Array, Array]:
-        cloud, goes_on = _advance(key, scheme, cloud, until)
+    def take_stages(cloud: Cloud, until: Any) -> tuple[Cloud, Array, Array]:
+        if is_long(work := work_of_stage(scheme, cloud.log_weights.size)):
+            cloud = watched(_step, work, key, scheme, cloud)
+            return cloud, cloud.stage, scheme.goes_on(cloud)
+        cloud, goes_on = advance(key, scheme, cloud, until)
         return cloud, cloud.stage, goes_on
 
     bar = progress_bar(total, "stage", progress)
-    return run_in_slices(advance, cloud, (0, most), bar, at_once=jax.process_count() > 1)
+    return run_in_slices(take_stages, cloud, (0, most), bar, at_once=jax.process_count() > 1)
 
 
 @jax.jit
-def _advance(key: Array, scheme: Scheme, cloud: Cloud, until: Array) -> tuple[Cloud, Array]:
-    def step(cloud: Cloud) -> Cloud:
-        resample_key, move_key = split(fold_in(key, cloud.stage))
-        factors, history = scheme.weigh(cloud)
-        log_weights = cloud.log_weights + factors.astype(cloud.log_weights.dtype)
-        peak = log_weights.max(axis=1, keepdims=True)
-        gain = peak + jnp.log(jnp.exp(log_weights - peak).mean(axis=1, keepdims=True))
-        # An island that has died goes on with no mass.
-        gain = jnp.where(peak == -jnp.inf, peak, gain)
-        log_weights = jnp.where(peak == -jnp.inf, 0, log_weights - gain)
-        gains = cloud.gains.at[cloud.stage].set(gain[:, 0])
-        cloud = Cloud(cloud.stage, cloud.points, log_weights, gains, history)
-        resamples, history = scheme.look(cloud)
-
-        def resampled() -> tuple[Any, Array, Array]:
-            draw = jax.vmap(lambda key, x: draw_indices(key, x, len(x), "systematic")[0])
-            parents = jnp.maximum(draw(split(resample_key, len(log_weights)), log_weights), 0)
-            points = jax.tree.map(lambda x: jax.vmap(take)(x, parents), cloud.points)
-            return points, jnp.zeros_like(log_weights), parents
-
-        same = cloud.points, log_weights, lax.broadcasted_iota(np.int32, log_weights.shape, 1)
-        either = lambda: jax.tree.map(functools.partial(jnp.where, resamples), resampled(), same)  # noqa: E731
-        points, log_weights, parents = shortcut(jnp.logical_not(resamples), lambda: same, either)
-        cloud = Cloud(cloud.stage, points, log_weights, gains, history)
-        points, history = scheme.move(move_key, cloud, parents)
-        return Cloud(cloud.stage + 1, points, log_weights, gains, history)
-
+def advance(key: Array, scheme: Scheme, cloud: Cloud, until: Array) -> tuple[Cloud, Array]:
     def is_due(cloud: Cloud) -> Array:
         return (cloud.stage < until) & (scheme.is_counted or scheme.goes_on(cloud))
 
-    cloud = lax.while_loop(is_due, step, cloud)
+    cloud = lax.while_loop(is_due, functools.partial(_step, key, scheme), cloud)
     return cloud, scheme.goes_on(cloud)
+
+
+@jax.jit
+def _step(key: Array, scheme: Scheme, cloud: Cloud) -> Cloud:
+    resample_key, move_key = split(fold_in(key, cloud.stage))
+    factors, history = scheme.weigh(cloud)
+    log_weights = cloud.log_weights + factors.astype(cloud.log_weights.dtype)
+    peak = log_weights.max(axis=1, keepdims=True)
+    gain = peak + jnp.log(jnp.exp(log_weights - peak).mean(axis=1, keepdims=True))
+    # An island that has died goes on with no mass.
+    gain = jnp.where(peak == -jnp.inf, peak, gain)
+    log_weights = jnp.where(peak == -jnp.inf, 0, log_weights - gain)
+    gains = cloud.gains.at[cloud.stage].set(gain[:, 0])
+    cloud = Cloud(cloud.stage, cloud.points, log_weights, gains, history)
+    resamples, history = scheme.look(cloud)
+
+    def resampled() -> tuple[Any, Array, Array]:
+        draw = jax.vmap(lambda key, x: draw_indices(key, x, len(x), "systematic")[0])
+        parents = jnp.maximum(draw(split(resample_key, len(log_weights)), log_weights), 0)
+        points = jax.tree.map(lambda x: jax.vmap(take)(x, parents), cloud.points)
+        return points, jnp.zeros_like(log_weights), parents
+
+    same = cloud.points, log_weights, lax.broadcasted_iota(np.int32, log_weights.shape, 1)
+    either = lambda: jax.tree.map(functools.partial(jnp.where, resamples), resampled(), same)  # noqa: E731
+    points, log_weights, parents = shortcut(jnp.logical_not(resamples), lambda: same, either)
+    cloud = Cloud(cloud.stage, points, log_weights, gains, history)
+    points, history = scheme.move(move_key, cloud, parents)
+    return Cloud(cloud.stage + 1, points, log_weights, gains, history)

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.progress import LONG_LOOP
 from jaxsim.tuning._objective import Objective, choose_like
 from jaxsim.tuning._optimizers import Optimizer, Trial
 from jaxsim.tuning._support import cuts_target, may_move
@@ -106,7 +107,8 @@ def descend(
         optimizer_state=optimizer.start(init),
         first_draws=objective.blank_points(objective.n),
     )
-    end = lax.while_loop(lambda now: (now.step < steps) & ~now.is_over, advance, start)
+    with jax.named_scope(LONG_LOOP):
+        end = lax.while_loop(lambda now: (now.step < steps) & ~now.is_over, advance, start)
     losses = jnp.where(jnp.arange(steps) < end.step, end.losses, end.loss)
     status = end.status.then(Status.first({NAN_STEP: end.is_nan}, step=end.step - 1))
     return end.answer, end.loss, losses, end.step, status

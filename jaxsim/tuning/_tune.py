@@ -25,6 +25,7 @@ from jaxsim._runtime.host import namespace, readable
 from jaxsim._spaces.layout import size_of
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.staging import Staged, stage
+from jaxsim._tracing.watching import watched
 from jaxsim.distributions._adapter import as_proposal, has_density
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
@@ -149,7 +150,8 @@ def tune(
         integrand = None if f is None else as_integrand("f", f, point)
         problem = WeightObjective(*shared, integrand, is_squared=objective != "kl")
     optimizer = _optimizer(optimizer, problem, params, steps)
-    return read.report(_tune(key, problem, optimizer, params, steps))
+    work = steps * n * read.log_density.width
+    return read.report(watched(_tune, work, key, problem, optimizer, params, steps=steps))
 
 
 def _check_family(family: Any) -> None:

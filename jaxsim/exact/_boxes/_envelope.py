@@ -20,7 +20,7 @@ from jaxsim._tracing.staging import Staged
 from jaxsim.exact._boxes._support import inner_box
 
 # The rounding of a sum of 10,000 terms, in spacings of the result, stays below this.
-_SPACINGS = 16
+SPACINGS = 16
 _LEAST_MARGIN = 2.0**-12
 
 
@@ -132,7 +132,7 @@ def examine(target: Staged, low: Array, high: Array, whole: tuple[Array, Array])
 
 
 def _margin(spacing: Array, size: Any) -> Array:
-    return _LEAST_MARGIN + _SPACINGS * (spacing + np.finfo(spacing.dtype).eps * size)
+    return _LEAST_MARGIN + SPACINGS * (spacing + np.finfo(spacing.dtype).eps * size)
 
 
 def _middle_and_radius(low: Array, high: Array) -> tuple[Array, Array]:

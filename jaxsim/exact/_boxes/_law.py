@@ -1,5 +1,6 @@
 """``from_density`` in a box: the law, its set-up, and its draws."""
 
+import functools
 import math
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxsim._runtime.bits import fold_in, lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
 from jaxsim._runtime.host import frozen, host_or_jit, is_concrete, namespace, readable
+from jaxsim._runtime.platform import one_by_one
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import count_below, take
 from jaxsim._spaces.constraints import Range
@@ -147,6 +149,10 @@ class BoxLaw(Pointwise, Result, Checksummed):
         log_prob = (self._target(inner) - self._offset) - self._log_mass
         return nan_unless(jnp.where(is_inside.all(), log_prob, -jnp.inf), ~jnp.isnan(x).any())
 
+    @property
+    def _work_of_draw(self) -> int:
+        return 10 * self._target.width  # a proposal takes a search among the boxes too
+
     def _sample(self, key: Array, shape: Shape) -> Any:
         target, planes = refuse_gradient((self._target, self._planes), _NO_PATH)
         n, size, dtype = math.prod(shape), len(self._low), self._low.dtype
@@ -231,7 +237,8 @@ def _set_up(
 ) -> tuple[BoxLaw, Array]:
     """The law, and points that are spread as its envelope is."""
     xp = namespace(low)
-    boxes, used = search(by_the_book(frozen(target), low), low, high, capacity)
+    find, short = functools.partial(search, capacity=capacity), by_the_book(frozen(target), low)
+    boxes, used = one_by_one(find, capacity, short, low, high)
     offset = boxes.log_upper.max()
     shares = xp.exp(boxes.log_upper - offset)
     integral = integrate(target, boxes.planes, shares)

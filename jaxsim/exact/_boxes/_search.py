@@ -10,7 +10,7 @@ from jax import Array
 from jaxsim._runtime.host import namespace, while_loop
 from jaxsim._runtime.vectors import count, largest, log_total, put, take
 from jaxsim._tracing.staging import Staged
-from jaxsim.exact._boxes._envelope import Boxes, Planes, examine
+from jaxsim.exact._boxes._envelope import SPACINGS, Boxes, Planes, examine
 from jaxsim.exact._boxes._support import inner_box
 
 # The search ends when the bounds prove this acceptance rate, by the number of coordinates. Each
@@ -18,6 +18,8 @@ from jaxsim.exact._boxes._support import inner_box
 _AIMS = {1: 0.95, 2: 0.9, 3: 0.7, 4: 0.45, 5: 0.25}
 # The share of the mass that may lie nearer to the sides than floats resolve.
 MOST_AT_SIDES = 1e-3
+# With more rounding than this, the margins alone take the acceptance rate under 1 %.
+_HOPELESS_NOISE = 0.3
 
 
 class _State(NamedTuple):
@@ -78,6 +80,8 @@ def search(target: Staged, low: Array, high: Array, capacity: int) -> tuple[Boxe
 
 def _plan(boxes: Boxes, used: Array, batch: int) -> tuple[Array, Array]:
     xp, (upper, lower) = namespace(boxes.log_upper), boxes[1:3]
+    # No cut can win back the margins for rounding, which grow with the data.
+    lower = xp.minimum(lower + 2 * SPACINGS * xp.fmin(boxes.noise, _HOPELESS_NOISE), upper)
     most, least = log_total(upper), log_total(lower)
     waste = upper + xp.log1p(-xp.exp(xp.minimum(lower - upper, 0)))
     aim = _AIMS[boxes.planes.low.shape[1]]

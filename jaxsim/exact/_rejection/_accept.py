@@ -14,11 +14,13 @@ from jax import Array
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate, WithNormalizer
 from jaxsim._results.status import Fault, Status
-from jaxsim._runtime.arguments import default_int
+from jaxsim._runtime.arguments import default_int, is_traced
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace
 from jaxsim._runtime.loop import Collected, collect
+from jaxsim._runtime.platform import one_by_one
 from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.watching import watched
 from jaxsim.targets._checks import saturation_caveat
 
 NAN_TARGET = Fault(
@@ -43,6 +45,7 @@ TOO_FEW_ACCEPTED = Fault(
 )
 
 # Without ``max_proposals``, a run goes on while it averages no more than this for each draw.
+_PROPOSALS_FEARED = 100  # for each draw, in judging whether a call may be long
 _PROPOSALS_PER_DRAW = 50_000
 _MAX_BLOCKS = 2**31 - 1  # they are counted in int32
 
@@ -101,6 +104,13 @@ def rounding(*terms: Array) -> Array:
     xp = namespace(*terms)
     size = functools.reduce(xp.maximum, [xp.where(xp.isfinite(x), abs(x), 0) for x in terms])
     return jnp.finfo(jnp.result_type(*terms)).eps * (8 * size + 256)
+
+
+def run_draws(draw: Callable[..., Any], width: int, *args: Any, n: int, **static: Any) -> Any:
+    """Call a jitted function that gathers n draws, as suits a loop of unknown length."""
+    if is_traced(args):
+        return one_by_one(functools.partial(draw, n=n, **static), n * width, *args)
+    return watched(draw, n * width * _PROPOSALS_FEARED, *args, n=n, **static)
 
 
 def block_size(n: int, width: int) -> int:

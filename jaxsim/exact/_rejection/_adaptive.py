@@ -35,6 +35,7 @@ from jaxsim.exact._rejection._accept import (
     block_size,
     finish,
     rounding,
+    run_draws,
 )
 from jaxsim.exact._rejection._hull import Hull, Nodes
 from jaxsim.exact._rejection._line_loop import WorstProposal, accept_under, as_cap, gather_on_line
@@ -92,7 +93,7 @@ def adaptive_rejection(
     # The chance of a rejection falls as 1 / nodes^2.
     per_side = 2 ** int(math.log2(min(max(n ** (1 / 3), 4), 48)))
     shape, hull = _adapt(log_density, low, high, per_side=per_side)
-    result = _draw(key, log_density, shape, hull, cap, n)
+    result = run_draws(_draw, log_density.width, key, log_density, shape, hull, cap, n=n)
     problem = problem.carrying(*certificate_caveats(log_density, result))
     return report_on_line(problem, result, lambda: result.samples)
 

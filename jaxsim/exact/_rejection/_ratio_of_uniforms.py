@@ -18,7 +18,13 @@ from jaxsim._runtime.vectors import greatest, take
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.staging import Staged
-from jaxsim.exact._rejection._accept import NO_GRADIENT, RejectionSamples, block_size, finish
+from jaxsim.exact._rejection._accept import (
+    NO_GRADIENT,
+    RejectionSamples,
+    block_size,
+    finish,
+    run_draws,
+)
 from jaxsim.exact._rejection._line_loop import WorstProposal, accept_under, as_cap, gather_on_line
 from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
 from jaxsim.exact._search._cells import NEGLIGIBLE, Cells
@@ -91,7 +97,8 @@ def ratio_of_uniforms(
     problem, low, high = as_target_on_line(target, support)
     log_density, low, high = refuse_gradient((problem.log_density, low, high), NO_GRADIENT)
     n, cap = as_count("n", n), as_cap(max_proposals, low.dtype)
-    result = _draw(key, log_density, _find_box(log_density, low, high), cap, n)
+    box = _find_box(log_density, low, high)
+    result = run_draws(_draw, log_density.width, key, log_density, box, cap, n=n)
     problem = problem.carrying(*certificate_caveats(log_density, result))
     return report_on_line(problem, result, lambda: result.samples)
 

@@ -45,6 +45,7 @@ from jaxsim.exact._rejection._accept import (
     finish,
     gather,
     rounding,
+    run_draws,
 )
 from jaxsim.exact._rejection._bound import bound_of, verify
 from jaxsim.exact._rejection._ratio import Ratio
@@ -126,7 +127,8 @@ def rejection(
         cap = as_parameter("max_proposals", max_proposals, POSITIVE, ratio.dtype)
     ratio, squeeze, bound = refuse_gradient((ratio, squeeze, bound), NO_GRADIENT)
     envelope, caveats = _envelope(ratio, bound)
-    result = _rejection(key, ratio, squeeze, envelope, cap, n, is_given=bound is not None)
+    given = key, ratio, squeeze, envelope, cap
+    result = run_draws(_rejection, ratio.width, *given, n=n, is_given=bound is not None)
     source = ratio.proposal if n > 1 else None
     problem = problem.seen_at(result.samples, source=source, is_searched=ratio.is_on_line)
     return problem.carrying(*caveats).report(result)
