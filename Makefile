@@ -7,13 +7,16 @@ PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 PROGRAMS := --dist worksteal tests/tracing tests/bounds
 LAWS := tests/random tests/distributions tests/exact tests/estimate tests/mcmc tests/particles
 
-.PHONY: demo test test-slow test-programs manual lint bench docs gpu-check gpu
+.PHONY: demo test test-medium test-slow test-programs manual lint bench docs gpu-check gpu
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest $(PARALLEL) $(ARGS)
+	$(BIN)/python -m pytest $(PARALLEL) -m "not (medium or slow or manual)" $(ARGS)
+
+test-medium: $(VENV)/.test
+	$(BIN)/python -m pytest $(PARALLEL) -m "medium and not slow" $(ARGS)
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest $(PARALLEL) -m slow $(ARGS)

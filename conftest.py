@@ -1,8 +1,6 @@
 """Set-up shared by the tests and the doctests."""
 
-import os
 import sys
-import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +16,6 @@ matplotlib.use("Agg")
 
 def pytest_addoption(parser):
     parser.addoption("--as-gpu", action="store_true", help="a GPU's branches and arithmetic")
-
-
-def pytest_configure(config):
-    """The workers of a run share what they compile, since many tests compile the same programs."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -66,6 +66,7 @@ def outcome(name, result):
 
 
 @each(CALLS)
+@pytest.mark.medium
 def test_a_key_and_a_parameter_for_each_device(name, key):
     def call(key, a):
         return outcome(name, CALLS[name](key, a))
@@ -90,6 +91,7 @@ def test_a_key_and_a_parameter_for_each_device(name, key):
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 @each(ELEMENTWISE | BATCHED_LAWS)
+@pytest.mark.medium
 def test_a_sharded_parameter(name, kind, key):
     def draw(key, a):
         if name in BATCHED_LAWS:
@@ -118,6 +120,7 @@ def test_a_large_draw_with_a_short_last_part_is_the_same_when_sharded(key):
     assert_same(draws, js.random.normal(key, shape))
 
 
+@pytest.mark.medium
 def test_vmap_over_sharded_keys_needs_no_mesh_in_force(key):
     draw, keys = jax.vmap(js.Gamma(2.0).sample), jax.random.split(key, 8)
     for draws in (draw(spread(keys)), run_without_gathering(draw, spread(keys))):
@@ -214,6 +217,7 @@ def test_a_result_stays_on_the_device_of_a_parameter(key, call):
     assert result.devices() == {device} and result.committed
 
 
+@pytest.mark.medium
 def test_a_transfer_guard_lets_parameters_be_checked(key):
     a, bad = jax.device_put((A, -A))
     with jax.transfer_guard("disallow"):
@@ -271,6 +275,7 @@ def test_symbolic_shapes(name, key):
     assert_same(exported.call(key, A), draw(key, A))
 
 
+@pytest.mark.medium
 def test_a_symbolic_population(key):
     def draw(key, x):
         logits = js.random.categorical(key, x), js.random.randint(key, x.shape, 0, x.size)

@@ -42,6 +42,7 @@ def test_the_error_names_the_argument():
 
 
 @pytest.mark.parametrize("form", [lambda x: x, list, lambda x: x * 1.0])
+@pytest.mark.medium
 def test_a_filter_skips_masked_observations(form):
     data = form(np.ma.masked_equal([1, -9, 1], -9))
     result = js.particle_filter(KEY, js.Normal(), js.Normal, js.Normal, data, 20_000)
@@ -49,6 +50,7 @@ def test_a_filter_skips_masked_observations(form):
     assert result.log_likelihood == pytest.approx(expected, abs=0.05)
 
 
+@pytest.mark.medium
 def test_a_filter_skips_masked_counts():
     def likelihood(data):
         return js.particle_filter(

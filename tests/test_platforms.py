@@ -75,6 +75,7 @@ SAME = {
     "name", [x if x in ("permutation", "walk") else pytest.param(x, marks=slow) for x in SAME]
 )
 @pytest.mark.optimized
+@pytest.mark.medium
 def test_the_same_key_gives_the_same_draws(key, name):
     expected = jax.tree.leaves(SAME[name](key))
     with gpu_branches():
@@ -159,6 +160,7 @@ def test_every_product_is_in_full_precision(key, name):
     assert products and not [x for x in products if "HIGHEST" not in x]
 
 
+@pytest.mark.medium
 def test_a_coarse_product_costs_the_certificate_on_a_gpu():
     def law(scale):
         return js.from_density(lambda x: -jnp.dot(X[0] * x, X[0] * x, precision="default") / scale)

@@ -147,6 +147,7 @@ def test_kinds_of_missed_support(name, key):
     assert ("does not cover" in told(lambda: weighted.quantile(0.5))) == (name in MISSES)
 
 
+@pytest.mark.medium
 def test_a_plain_estimate_needs_only_the_places_where_f_is_not_zero(key):
     def estimate(high):
         weighted = js.importance(key, js.Normal(), js.Uniform(4.0, high), N)
@@ -182,6 +183,7 @@ ROUNDED = {
 
 
 @pytest.mark.parametrize("name", quick(SAMPLERS, "importance", "random_walk"))
+@pytest.mark.medium
 def test_a_rounded_log_density(name, key):
     sample, proposal = SAMPLERS[name], js.Laplace(0.3, 1e-4)
     for target in ROUNDED.values():
@@ -305,6 +307,7 @@ def test_integers_beyond_int32():
         assert make(values * 1.0) == pytest.approx(30 * 2**40)
 
 
+@pytest.mark.medium
 def test_a_chance_of_success_that_rounds_to_one(key):
     for draw in (
         lambda *x: js.Binomial(*x).sample(key, N),
@@ -316,6 +319,7 @@ def test_a_chance_of_success_that_rounds_to_one(key):
         assert_mean(draw(10, 1 - 1e-9), 10, 1e-4)
 
 
+@pytest.mark.medium
 def test_probabilities_below_float32(key):
     assert_mean(js.random.choice(key, 2, (N,), p=np.array([1e-38, 3e-38])), 0.75, 0.44)
     row = np.array([1, 1e-55, 3e-55])

@@ -87,7 +87,7 @@ def throughout_batch(flag: Any) -> Any:
 
 _one_flag = custom_vmap(lambda flag: flag)
 _one_flag.def_vmap(lambda _, __, flags: (_throughout_batch(flags.all(axis=0)), False))
-_throughout_batch = jax.jit(lambda flag: _one_flag(flag))
+_throughout_batch: Any = jax.jit(lambda flag: _one_flag(flag))
 
 
 def one_by_one(function: Callable[..., T], width: int, *args: Any) -> T:

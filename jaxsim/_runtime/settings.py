@@ -55,7 +55,7 @@ def to_our_settings() -> list[tuple[Any, Any]]:
 
 def in_force() -> list[tuple[Any, Any]]:
     """The settings by which JAX keeps compiled code apart, to be set again in another thread."""
-    others = jax.enable_x64, jax.default_matmul_precision, platform.known_cpu, is_sharded
+    others: Any = jax.enable_x64, jax.default_matmul_precision, platform.known_cpu, is_sharded
     return [(x, x.value) for x in (*others, *(setting for setting, _ in _OURS))]
 
 

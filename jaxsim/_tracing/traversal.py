@@ -157,8 +157,10 @@ class Step(NamedTuple):
     @property
     def has_quick_rule(self) -> bool:
         """Whether it has a rule that only saves time, and so counts as a plain call."""
-        origin = self.name in _FORWARD_RULES and _open(self.programs[0]).debug_info
-        return bool(origin) and origin.func_name == "sloped" and is_library(origin.func_filename)
+        if self.name not in _FORWARD_RULES:
+            return False
+        origin = _open(self.programs[0]).debug_info
+        return origin.func_name == "sloped" and is_library(origin.func_filename)
 
     @property
     def has_library_rule(self) -> bool:

@@ -29,7 +29,7 @@ from jaxsim.distributions._pointwise import laws_in
 # A tail of so many roundings of 1 is uncertain by about 1 %.
 _FEWEST_ROUNDINGS = 50
 
-Slopes = tuple[ArrayLike | None, ...]  # None leaves that one to autodiff
+Slopes = tuple[Any, ...]  # arrays or numbers; None leaves that one to autodiff
 
 
 class ScalarDistribution(Distribution):

@@ -89,6 +89,7 @@ def test_random_formulas(seed, dtype):
     "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))]
 )
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_random_formulas_under_vmap(seed):
     formula, name = random_formula(np.random.default_rng(seed), depth=2, maps=True)
     assert_finite(*assert_encloses(formula, np.float32, seed, name))

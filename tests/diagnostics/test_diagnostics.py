@@ -63,6 +63,7 @@ def test_each_function_agrees_with_arviz(way):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_the_summary_agrees_with_arviz_on_short_odd_chains(dtype, way):
     shape = (3, 51) if dtype == np.float32 else (2, 13)
     x = np.concatenate([hard_draws(shape)[..., [0, 3, 6]], autoregression(0.3, (*shape, 40))], 2)

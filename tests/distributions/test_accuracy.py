@@ -77,6 +77,7 @@ def test_quantiles_tails_and_densities(name, dtype):
                 assert value == pytest.approx(float(truth), rel=40 * eps, abs=80 * eps), case
 
 
+@pytest.mark.medium
 def test_chi_square_quantiles_against_scipy():
     dist, law, u = js.Chi2([1, 7]), stats.chi2([1, 7]), np.array([[1e-15], [0.3], [0.75]])
     np.testing.assert_allclose(dist.isf(u), law.isf(u), rtol=1e-5)
@@ -141,6 +142,7 @@ def test_moments_that_diverge_or_do_not_exist():
     np.testing.assert_allclose(f.variance, stats.f(3, df).var(), rtol=1e-6)
 
 
+@pytest.mark.medium
 def test_a_small_rate_brings_back_gamma_draws_that_would_underflow(key):
     draws = np.asarray(js.Gamma(0.01, 1e-20).sample(key, 20_000))
     assert_count((draws < 1e-30).sum(), draws.size, stats.gamma(0.01).cdf(1e-50))

@@ -23,6 +23,7 @@ class WithQuantile(Shifted):
         return super().quantile(u) + 5
 
 
+@pytest.mark.medium
 def test_a_subclass_is_the_law_that_it_writes(key):
     for parts in ([Shifted(), Shifted()], [Shifted(), js.Normal(5.0)], Shifted(jnp.zeros(2))):
         mixture = js.Mixture([1, 1], parts)
@@ -45,6 +46,7 @@ def test_it_inherits_no_tails_or_moments(key, use):
         use(key)
 
 
+@pytest.mark.medium
 def test_a_new_density_may_leave_the_range_of_its_family():
     class Early(js.Gamma):
         def log_prob(self, x):
@@ -58,6 +60,7 @@ def test_a_new_density_may_leave_the_range_of_its_family():
     assert js.from_density(Tilted(2.0)).mean == pytest.approx(3, abs=1e-3)
 
 
+@pytest.mark.medium
 def test_a_subclass_that_keeps_the_law_keeps_the_rest():
     class Standard(js.Normal):
         def __init__(self):
@@ -93,6 +96,7 @@ class GeneralizedPareto(js.Distribution):
 
 
 @pytest.mark.parametrize("shape", [0.01, 0.4, 0.9, 1.2])
+@pytest.mark.medium
 def test_the_density_supplies_a_tail_that_the_quantile_cannot(shape):
     law, excess = (
         js.Truncated(GeneralizedPareto(shape), 3.0),
@@ -123,6 +127,7 @@ class MovedDraws(js.Normal):
         return super().sample(key, shape) + 2
 
 
+@pytest.mark.medium
 def test_a_new_density_does_not_inherit_its_draws(key):
     def weigh(scale):
         return js.importance(key, js.Normal(1.0), Moved(0.0, scale), 9999)
@@ -143,12 +148,14 @@ def test_a_new_density_does_not_inherit_its_draws(key):
         lambda key: js.importance(key, js.Normal(), MovedDraws(), 100),
     ],
 )
+@pytest.mark.medium
 def test_an_inherited_member_of_another_law_is_told(key, use):
     with pytest.warns(js.SamplingWarning) as caught:
         use(key)
     assert "still that of Normal" in str(caught[0].message)
 
 
+@pytest.mark.medium
 def test_another_way_to_the_same_law_is_quiet(key):
     class Unnormalised(js.Normal):
         def log_prob(self, x):

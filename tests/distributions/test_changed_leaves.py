@@ -65,6 +65,7 @@ def test_a_gradient_step_on_derived_leaves_is_refused(name, x):
         jax.tree.map(lambda a, b: a + 1e-3 * b, law, gradient).log_prob(x)
 
 
+@pytest.mark.medium
 def test_leaves_that_are_parameters_are_followed(key):
     law = eqx.tree_at(lambda d: d.loc, js.MultivariateNormal(np.zeros(2), COV), jnp.ones(2))
     expected = stats.multivariate_normal(np.ones(2), COV).logpdf([0, 0])
@@ -75,6 +76,7 @@ def test_leaves_that_are_parameters_are_followed(key):
     assert law.log_prob(1) - law.log_prob(0) == pytest.approx(0.01, abs=1e-5)
 
 
+@pytest.mark.medium
 def test_a_later_change_to_a_numpy_array_does_not_reach_a_law():
     def aligned(*values):  # JAX may share the memory of such an array
         room = np.zeros(64, np.float32)

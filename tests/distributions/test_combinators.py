@@ -50,6 +50,7 @@ def test_truncated_draws_have_the_gradient_of_the_mean(key):
         assert_mean(draw(parameters), finite_differences(mean, parameters))
 
 
+@pytest.mark.medium
 def test_a_truncated_table(key):
     dist = js.Truncated(js.Categorical([5, 1, 0, 3, 9], values=[0.5, 1.5, 2.5, 3.25, 4.5]), 1, 4)
     assert [float(end) for end in dist.support] == [1.5, 3.25]
@@ -74,6 +75,7 @@ def test_mixture_tails_and_quantiles():
     assert counts.quantile([0, 0.5, 0.51, 1]).tolist() == [0, 0, 1, 1]
 
 
+@pytest.mark.medium
 def test_mixture_draws_have_gradients_in_weights_and_components(key):
     def draw(p):
         return js.Mixture(jnp.stack([p[0], 1 - p[0]]), js.Normal(jnp.stack([p[1], 2]))).sample(
@@ -120,6 +122,7 @@ def test_a_batch_of_mixtures(key):
     np.testing.assert_allclose(dist.mean, [0, 2.5])
 
 
+@pytest.mark.medium
 def test_a_falling_transformation_swaps_the_tails():
     dist, law = (
         js.Transformed(js.Normal(), lambda x: jnp.exp(-x), lambda y: -jnp.log(y)),
@@ -181,6 +184,7 @@ def test_a_wrong_inverse_is_refused(forward, inverse):
         js.Transformed(js.Normal(), forward, inverse)
 
 
+@pytest.mark.medium
 def test_a_joint_keeps_its_order_and_names_its_mistakes(key):
     joint = js.Joint(z=js.Uniform(0, 2), a=lambda z: js.Normal(jnp.zeros(2), z))
     assert list(joint.sample(key, 3)) == ["z", "a"]
@@ -218,6 +222,7 @@ def test_a_covariance_or_its_factor():
         js.MultivariateNormal(MEAN, cholesky=lower.T)
 
 
+@pytest.mark.medium
 def test_a_singular_normal_has_a_density_on_its_subspace():
     cov, points = np.array([[1, 2, 0], [2, 4, 0], [0, 0, 9.0]]), np.array([[1, 2, 3], [1, 1, 3.0]])
     expected = stats.multivariate_normal(np.zeros(3), cov, allow_singular=True).logpdf(points)

@@ -96,6 +96,7 @@ def test_a_quantile_undoes_the_cdf_at_every_jump(dist, upper):
 
 
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_a_probability_that_is_exactly_a_jump_gives_the_lower_value():
     n = np.array([2, 11, 24])
     k = COUNTS.astype(int) % n
@@ -118,6 +119,7 @@ def test_a_probability_that_is_exactly_a_jump_gives_the_lower_value():
     ],
 )
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_a_law_with_one_value(dist, atom):
     k, u = COUNTS, ((COUNTS + 2) / 302) ** 9
     np.testing.assert_array_equal(dist.log_prob(k), np.where(k == atom, 0, -np.inf))

@@ -48,6 +48,7 @@ FAR = {
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=() if x == "Normal" else pytest.mark.slow) for x in FAR]
 )
+@pytest.mark.medium
 def test_far_into_a_truncated_tail(name, dtype):
     draw = functools.partial(log_uniform, np.random.default_rng(0))
     log_prob = functools.partial(references.log_prob, name)
@@ -142,6 +143,7 @@ def test_moments_that_barely_exist():
         assert_close(law.mean, 1 / (1 - c) if c < 1 else np.inf, 1e-3)
 
 
+@pytest.mark.medium
 def test_quantiles_between_distant_components():
     rng = np.random.default_rng(0)
     gaps, scales = rng.uniform(8, 60, 12), rng.uniform(0.3, 1, 12)

@@ -263,6 +263,7 @@ def test_gradients_of_log_prob_at_the_edges(log_prob, at, expected):
 
 
 @pytest.mark.optimized
+@pytest.mark.medium
 def test_every_float_near_a_median_has_the_same_slope():
     """Formulas switch there, and XLA may round the copies of a switch's condition differently."""
     law = stats.gamma(0.3)

@@ -32,6 +32,7 @@ def log_prob(cov, y):
 @pytest.mark.parametrize(
     ("n", "name", "jitter"), [(500, "smooth", 1e-4), (500, "matern", 1e-4), (20, "smooth", 1e-5)]
 )
+@pytest.mark.medium
 def test_a_matrix_with_a_cholesky_factor_is_definite(n, name, jitter):
     cov, y = kernel(n, name) + jitter * np.eye(n), data(n, jitter**0.5)
     # Rounding the matrix to float32 moves each small eigenvalue by about eps.
@@ -43,6 +44,7 @@ def test_a_matrix_with_a_cholesky_factor_is_definite(n, name, jitter):
     assert student == pytest.approx(stats.multivariate_t(np.zeros(n), cov, 5).logpdf(y), abs=0.01)
 
 
+@pytest.mark.medium
 def test_the_posterior_of_a_noise_level():
     smooth, y, logs = kernel(500), data(500, 0.01), np.log(0.01) + np.linspace(-0.2, 0.2, 21)
 
@@ -57,6 +59,7 @@ def test_the_posterior_of_a_noise_level():
 
 
 @pytest.mark.parametrize("jitter", [1e-6, 1e-8, 1e-10])
+@pytest.mark.medium
 def test_a_float64_matrix_keeps_its_digits(key, jitter):
     cov, y = kernel(500) + jitter * np.eye(500), data(500, jitter**0.5)
     assert log_prob(cov, y) == pytest.approx(exact(cov, y), rel=1e-3)
@@ -76,6 +79,7 @@ def test_a_variance_lost_to_rounding_is_told(sd):
 
 
 @pytest.mark.parametrize(("size", "rank"), [(3, 2), (10, 9), (10, 3)])
+@pytest.mark.medium
 def test_float32_products_of_deficient_rank_stay_singular(size, rank):
     rng = np.random.default_rng(0)
     roots, z = np.float32(rng.normal(size=(100, size, rank))), rng.normal(size=(100, rank, 1))
@@ -86,6 +90,7 @@ def test_float32_products_of_deficient_rank_stay_singular(size, rank):
 
 
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_a_singular_proposal_is_told(key):
     proposal = js.MultivariateNormal(np.zeros(2), np.ones((2, 2)))
     for target in (js.MultivariateNormal(np.zeros(2), np.eye(2)), js.Normal(np.zeros(2))):

@@ -35,6 +35,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.medium
 def test_the_slope_of_a_mean_of_logs(key, name):
     draw, expected = CASES[name]
     slopes = np.float64(jax.jacfwd(lambda a: jnp.log(draw(key, a)))(A))
@@ -47,11 +48,13 @@ def test_the_slope_of_a_mean_of_logs(key, name):
 
 
 @pytest.mark.parametrize("b", [1e-2, 1e-3])
+@pytest.mark.medium
 def test_the_slope_of_a_plain_mean_is_not_disturbed(key, b):
     slopes = jax.jacfwd(lambda b: random.beta(key, 2.0, b, (20 * N,)))(b)
     assert_mean(slopes, -2 / (2 + b) ** 2)
 
 
+@pytest.mark.medium
 def test_the_slope_of_an_expectation(key):
     def mean(a):
         return js.expectation(key, lambda x: jnp.log(x[0]), js.Dirichlet(shares(a, 3)), N).value
@@ -102,6 +105,7 @@ def test_a_nearly_singular_wishart(key, size):
         (lambda x: (x - 1e6) ** 2, lambda scale: js.Normal(1e6, scale), 0.01),
     ],
 )
+@pytest.mark.medium
 def test_a_mean_that_floats_spoil_is_told(key, f, make, bad):
     def mean(a):
         return js.expectation(key, f, make(a), 1000)
@@ -113,10 +117,12 @@ def test_a_mean_that_floats_spoil_is_told(key, f, make, bad):
             call(bad)
 
 
+@pytest.mark.medium
 def test_a_mean_that_the_last_float_does_not_move_is_quiet(key):
     assert_near(js.expectation(key, js.Gamma(0.02), 100_000), 0.02)
 
 
+@pytest.mark.medium
 def test_the_laws_of_conditionals(key):
     def mean(a):
         law = js.Joint(x=js.Gamma(a), y=lambda x: js.Normal(x), p=lambda x: js.Beta(2 + 0 * x, 2.0))

@@ -17,6 +17,7 @@ def inflated(weight=0.3, loc=0.0):
     return js.Mixture([weight, 1 - weight], [0.0, js.LogNormal(loc, 1.0)])
 
 
+@pytest.mark.medium
 def test_a_zero_inflated_lognormal(key):
     dist = inflated()
     draws = np.asarray(dist.sample(key, 100_000))

@@ -86,6 +86,7 @@ def test_a_failure_is_passed_on(key):
         result.check()
 
 
+@pytest.mark.medium
 def test_the_error_of_a_ratio_matches_its_spread(key):
     def ratio(key):
         a, b = (js.expectation(k, jnp.exp, js.Uniform(), 500) for k in jax.random.split(key))

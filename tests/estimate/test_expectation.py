@@ -92,6 +92,7 @@ def test_tiny_and_huge_values_keep_their_error(key):
         np.testing.assert_allclose(figure, figure[1] * scales, rtol=1e-5)
 
 
+@pytest.mark.medium
 def test_eager_jit_and_vmap_agree_and_one_bad_element_fails_alone(key):
     def run(scale):
         return js.expectation(key, lambda x: x > 1, js.Normal(0.0, scale), N)
@@ -106,6 +107,7 @@ def test_eager_jit_and_vmap_agree_and_one_bad_element_fails_alone(key):
         run(3.0)
 
 
+@pytest.mark.medium
 def test_lowers_for_accelerators(key):
     def run(loc):
         return js.expectation(key, jnp.square, js.Normal(loc), N, method="sobol").value
@@ -113,6 +115,7 @@ def test_lowers_for_accelerators(key):
     checks.assert_lowers_for_accelerators(jax.value_and_grad(run), 1.0)
 
 
+@pytest.mark.medium
 def test_the_layout_for_accelerators_gives_the_same_answer(key, monkeypatch):
     expected = js.expectation(key, jnp.square, js.Normal(), N)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -120,6 +123,7 @@ def test_the_layout_for_accelerators_gives_the_same_answer(key, monkeypatch):
     np.testing.assert_allclose(estimate.value, expected.value, rtol=1e-6)
 
 
+@pytest.mark.medium
 def test_running_estimate_follows_the_same_draws(key):
     estimate = js.expectation(key, jnp.square, js.Normal(), N, running=True)
     running = estimate.running

@@ -77,6 +77,7 @@ def test_gradient_is_unbiased(key, case):
     assert slopes.std() < 2 * abs(derivative)
 
 
+@pytest.mark.medium
 def test_pathwise_gradient_replays_the_same_draws_over_several_blocks(key, dtype):
     mean = mean_of(lambda t: (square, js.Normal(0.0, t)), key, 300_001)
     value, slope = jax.value_and_grad(mean)(3.0)
@@ -128,6 +129,7 @@ def test_jumps_are_read_from_the_program(f, is_smooth):
         (lambda t: (square, js.Normal(t)), {"running": True}, "running estimate"),
     ],
 )
+@pytest.mark.medium
 def test_a_derivative_that_would_be_wrong_is_refused(key, problem, options, message):
     with pytest.raises(ValueError, match=message):
         jax.make_jaxpr(jax.grad(mean_of(problem, key, **options)))(2.0)
@@ -138,6 +140,7 @@ def test_second_derivative_with_a_moving_support_is_refused(key):
         jax.make_jaxpr(jax.hessian(mean_of(lambda t: (jnp.floor, js.Uniform(0, t)), key)))(2.5)
 
 
+@pytest.mark.medium
 def test_pathwise_can_be_asked_for_and_a_failed_run_has_no_gradient(key):
     def problem(t):
         return lambda x: jnp.where(x > t, x - t, 0.0), js.Normal(0.0, t)
@@ -149,6 +152,7 @@ def test_pathwise_can_be_asked_for_and_a_failed_run_has_no_gradient(key):
     assert jnp.isnan(slopes[1])
 
 
+@pytest.mark.medium
 def test_importance_gradients_come_from_the_target_alone(key):
     def estimates(t, key):
         weighted = js.importance(key, lambda x: -((x - t) ** 2) * t / 2, js.Laplace(t), 5000)

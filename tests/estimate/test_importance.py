@@ -33,6 +33,7 @@ def assert_near(estimate, truth, rounding=0.0):
     assert abs(float(estimate.value) - truth) <= 5 * float(estimate.std_error) + rounding
 
 
+@pytest.mark.medium
 def test_count_model(key, dtype):
     weighted = js.importance(key, *count_model(), N)
     evidence = count_model_moment(lambda rate: 1)
@@ -71,6 +72,7 @@ def test_conjugate_models(key):
     assert_near(weighted.expectation(jnp.log), special.digamma(9) - special.digamma(15))
 
 
+@pytest.mark.medium
 def test_log_weights_near_minus_1e5(key):
     weighted = js.importance(key, lambda x: -x * x / 2 - 1e5, js.Laplace(), N)
     assert_near(weighted.log_normalizer, np.log(2 * np.pi) / 2 - 1e5, rounding=2**-8)
@@ -97,6 +99,7 @@ def test_millions_of_weights_lose_no_digits():
     assert abs(weighted.log_normalizer.value - np.log(weights.mean())) < 1e-6
 
 
+@pytest.mark.medium
 def test_pareto_k_and_smoothing_agree_with_arviz(dtype):
     """At 3,600 weights, the versions of ArviZ agree with each other on the length of the tail."""
     arviz = pytest.importorskip("arviz")
@@ -141,6 +144,7 @@ def test_flat_tied_and_rounded_weights_do_not_warn():
         assert 1 <= js.WeightedSamples(np.arange(N), log_weights).ess <= N
 
 
+@pytest.mark.medium
 def test_weighted_quantiles_match_numpy(key):
     rng = np.random.default_rng(0)
     samples = {"a": rng.standard_normal((200, 2), np.float32), "b": rng.integers(0, 9, 200)}
@@ -170,6 +174,7 @@ def test_no_usable_weight_says_which(key, log_density, message):
         js.importance(key, target, js.Normal(), N)
 
 
+@pytest.mark.medium
 def test_eager_jit_and_vmap_agree_and_one_bad_element_fails_alone(key):
     def run(scale):
         return js.sir(key, js.Normal(), js.Normal(0.0, scale), 2000)

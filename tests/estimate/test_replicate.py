@@ -28,6 +28,7 @@ def test_figures_of_a_biased_estimator(key, dtype):
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
+@pytest.mark.medium
 def test_chunks_and_a_vmap_over_parameters_change_nothing(key):
     def run(scale, chunk=None):
         return js.replicate(

@@ -48,6 +48,7 @@ def law():
     return js.from_density(tilted(2.0), cube(20))
 
 
+@pytest.mark.medium
 def test_a_banana(key, dtype):
     law = js.from_density(
         lambda x: -0.5 * x[0] ** 2 - 0.5 * (x[1] - x[0] ** 2) ** 2, ([-20, -50], [20, 450])
@@ -76,6 +77,7 @@ def test_the_boxes_tile_the_support(law):
     np.testing.assert_allclose(np.float64(high - low).prod(axis=1).sum(), 1600, rtol=1e-5)
 
 
+@pytest.mark.medium
 def test_a_loose_envelope_gives_the_same_law(key):
     law = js.from_density(tilted(2.0), cube(5), max_boxes=12)
     assert law.n_boxes == 12 and law.acceptance_rate < 0.5
@@ -83,6 +85,7 @@ def test_a_loose_envelope_gives_the_same_law(key):
     assert_mass(law, np.log(np.pi) + 0.25)
 
 
+@pytest.mark.medium
 def test_mean_and_sd_of_data_by_name(key):
     law = js.from_density(
         lambda p: norm.logpdf(Y, p["mu"], p["sd"]).sum() - jnp.log(p["sd"]),
@@ -132,6 +135,7 @@ def test_a_correlated_normal_in_a_wide_box(key, size, r):
     assert_mass(law, 0)
 
 
+@pytest.mark.medium
 def test_no_density_on_part_of_the_box(key):
     def target(x):
         return jnp.where(x.sum() < 1, jnp.log(x[0] * x[1] ** 2 * (1 - x.sum())), -jnp.inf)
@@ -174,6 +178,7 @@ HIDDEN = {
 @pytest.mark.parametrize(
     "name", [x if x == "where" else pytest.param(x, marks=slow) for x in HIDDEN]
 )
+@pytest.mark.medium
 def test_a_change_that_derivatives_hide(key, name):
     target, is_step = HIDDEN[name]
     law = js.from_density(target, ([0, 0], [1, 1]))
@@ -243,6 +248,7 @@ def test_kidiq_against_its_reference(key):
     assert (abs(draws.std(axis=0) - reference["sd"]) < 5 * error / 2**0.5).all()
 
 
+@pytest.mark.medium
 def test_it_is_a_pytree_that_draws_under_jit_and_vmap(key, law):
     draw = jax.jit(jax.vmap(lambda law, key: law.sample(key), (None, 0)))
     assert_law(draw(law, jax.random.split(key, 5000))[:, 1], stats.norm(0, 0.5**0.5))

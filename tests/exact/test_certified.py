@@ -92,6 +92,7 @@ POSTERIORS = {
 
 @pytest.mark.parametrize("name", slow_unless(["normal mean"], POSTERIORS))
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_posteriors(name):
     law = js.from_density(functools.partial(POSTERIORS[name], jnp, jax_stats), (0, np.inf))
     x = np.linspace(0.01, 9, 20_001)
@@ -208,6 +209,7 @@ def test_a_given_bound_is_certified_only_if_it_was_searched(key):
 
 @pytest.mark.parametrize("seed", slow_unless([0], range(8)))
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_random_spikes(seed, dtype):
     rng = np.random.default_rng(seed)
     loc = np.float32(rng.normal(size=5) * 10 ** rng.uniform(-3, 6, 5))

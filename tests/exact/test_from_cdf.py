@@ -45,6 +45,7 @@ def build(index, low, high):
     return js.from_cdf(lambda x: jax.lax.switch(index, cdfs, x), (low, high))
 
 
+@pytest.mark.medium
 def test_a_function_gives_its_law(key):
     dtype = np.float32
     eps = np.finfo(dtype).eps

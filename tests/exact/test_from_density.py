@@ -78,6 +78,7 @@ def assert_accurate(law, truth, dtype, rounding=0):
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.medium
 def test_hard_densities(name, dtype):
     case = HARD[name]
     assert_accurate(build(name, dtype, case.support), case.law, dtype, case.rounding)
@@ -133,6 +134,7 @@ def test_tails_keep_their_relative_accuracy_as_far_as_draws_reach(name, dtype):
         )
 
 
+@pytest.mark.medium
 def test_draws(key):
     for name in ("normal", "gamma pole", "arcsine", "histogram"):
         case = HARD[name]

@@ -86,6 +86,7 @@ def test_accuracy_follows_x64(x64):
     np.testing.assert_allclose(law.cdf(k), stats.poisson(1e4).cdf(k), atol=1e-10, rtol=0)
 
 
+@pytest.mark.medium
 def test_the_quantile_is_right_at_the_jumps():
     law, k = build(0, *np.float32(COUNTS)), np.arange(12.0)
     np.testing.assert_array_equal(law.quantile(law.cdf(k)), k)
@@ -106,6 +107,7 @@ def test_more_states_hold_a_heavy_tail():
     assert law.mean == np.inf
 
 
+@pytest.mark.medium
 def test_a_function_may_index_with_its_argument(key):
     weights = jnp.array([0.0, 1, 0, 3, 4, 0])
     law = js.from_pmf(lambda k: jnp.log(weights[k]), (0, 5))

@@ -85,6 +85,7 @@ def test_log_concave_laws_and_their_integrals(key, sampler, dtype):
 
 
 @BOTH
+@pytest.mark.medium
 def test_a_large_offset_changes_only_the_normalizer(key, sampler):
     result = sampler(key, target_of("normal", offset=-10_000.0), N)
     assert_law(result.samples, stats.norm())

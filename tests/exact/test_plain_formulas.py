@@ -54,6 +54,7 @@ def test_a_product_that_underflows_is_told_and_a_shorter_one_is_not(key, name):
         assert_law(draws, stats.norm(0, 40**-0.5))
 
 
+@pytest.mark.medium
 def test_a_power_that_underflows_is_right_or_told_and_the_remedy_works():
     try:  # some versions of XLA take the power out of the log, and then nothing underflows
         law = js.from_density(lambda e: jnp.log(e**-2.7), (1e13, 1e20))
@@ -65,6 +66,7 @@ def test_a_power_that_underflows_is_right_or_told_and_the_remedy_works():
 
 
 @pytest.mark.parametrize("support", [(0, np.inf), (0, 200)])
+@pytest.mark.medium
 def test_a_factorial_that_overflows(support, dtype):
     def target(k):
         return k * jnp.log(30) - jnp.log(factorial(k))
@@ -88,6 +90,7 @@ def planck(x):
     return jnp.log(x**2 / (jnp.exp(x) - 1))
 
 
+@pytest.mark.medium
 def test_an_infinity_that_holds_no_mass_is_excused():
     assert js.from_density(planck, (0, np.inf)).mean == pytest.approx(2.70118, abs=1e-5)
 

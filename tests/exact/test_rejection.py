@@ -39,6 +39,7 @@ def assert_estimates(estimate, exact):
     assert abs(estimate.value - exact) < 5 * estimate.std_error
 
 
+@pytest.mark.medium
 def test_uniform_points_under_the_curve(key, dtype):
     result = js.rejection(key, parabola, js.Uniform(), N, log_bound=np.log(1.5))
     assert result.samples.shape == (N,)
@@ -102,6 +103,7 @@ def test_half_normal_from_an_exponential_then_a_sign(key):
     assert_law(signs * result.samples, stats.norm())
 
 
+@pytest.mark.medium
 def test_truncation_accepts_the_mass_kept_at_any_offset(key):
     for offset in (0.0, -10_000.0):
 
@@ -139,6 +141,7 @@ def test_pytree_points(key):
     assert_law(result.samples["x"] - result.samples["k"], stats.norm())
 
 
+@pytest.mark.medium
 def test_a_numpyro_proposal(key):
     result = js.rejection(key, bell, numpyro.Laplace(), N, log_bound=0.5 + np.log(2))
     assert_law(result.samples, stats.norm())
@@ -207,11 +210,13 @@ def test_the_cap(key):
         run(0.5, max_proposals=needed - 1)
 
 
+@pytest.mark.medium
 def test_nan_is_not_a_rejection(key):
     with pytest.raises(js.SamplingError, match="target is NaN at -"):
         js.rejection(key, lambda x: jnp.log(x) - x**2, js.Laplace(), 10, log_bound=1.0)
 
 
+@pytest.mark.medium
 def test_an_uncovered_target_is_reported_even_with_a_bound(key):
     with pytest.raises(js.SamplingError, match="does not cover"):
         js.rejection(key, js.Normal(), js.Exponential(), 10, log_bound=1.0)
@@ -245,6 +250,7 @@ def test_eager_jit_and_vmap_agree(key):
 
 
 @pytest.mark.cpu_only
+@pytest.mark.medium
 def test_memory_is_the_output_plus_a_block(key):
     def run(key):
         return js.rejection(key, bell, js.Cauchy(), 2**24, log_bound=2.0).samples
@@ -253,6 +259,7 @@ def test_memory_is_the_output_plus_a_block(key):
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 10
 
 
+@pytest.mark.medium
 def test_no_draws(key):
     assert js.rejection(key, bell, js.Cauchy(), 0, log_bound=2.0).samples.shape == (0,)
     assert js.rejection_trials(key, bell, js.Cauchy(), 0, log_bound=2.0).points.shape == (0,)

@@ -84,6 +84,7 @@ def test_wells_joined_by_a_crossing_that_underflows():
         assert chain.is_reversible()
 
 
+@pytest.mark.medium
 def test_a_long_chain():
     up, down = np.random.default_rng(0).uniform(0.05, 0.5, (2, 299)).astype(np.float32)
     weights = np.cumprod([1, *(up.astype(float) / down)])
@@ -199,6 +200,7 @@ def test_metropolis_hastings_edge_cases():
         metropolis(np.full(SIZE, -np.inf), walk)
 
 
+@pytest.mark.medium
 def test_under_jit_and_vmap_one_bad_chain_leaves_the_others_intact(key):
     def answers(matrix, k):
         chain = js.MarkovChain(matrix)
@@ -225,6 +227,7 @@ def test_a_constant_matrix_stays_concrete_inside_jit():
         jax.jit(lambda: js.MarkovChain(2 * CYCLE))()
 
 
+@pytest.mark.medium
 def test_gradients():
     def answers(a):
         chain = js.MarkovChain([[1 - a, a], [0.3, 0.7]])

@@ -100,6 +100,7 @@ def test_a_failed_integer_draw_is_no_position(key):
 
 
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_failures_name_their_step_and_spare_other_elements(key):
     paths = jax.jit(jax.vmap(autoregression, (None, 0)))(key, np.array([0.5, 1e20]))
     samples = np.asarray(paths.samples)

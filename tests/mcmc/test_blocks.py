@@ -132,6 +132,7 @@ def test_blocks_adapt_and_are_reported_by_name(key):
     assert (abs(estimate.value - 2) < 5 * estimate.std_error).all()
 
 
+@pytest.mark.medium
 def test_a_kernel_written_for_its_block_alone():
     kernel = js.mcmc.gibbs({"x": Autoregression(), "y": lambda s: js.Normal(5.0)})
     ends, chains = step_from(kernel, {"x": np.ones(CHAINS), "y": np.ones(CHAINS)}, 40)

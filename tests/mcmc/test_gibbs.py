@@ -52,6 +52,7 @@ def test_a_random_scan_updates_one_block(blocks):
     assert_count(moved[:, 0].sum(), CHAINS, 0.5)
 
 
+@pytest.mark.medium
 def test_blocks_keep_the_order_written_through_jit(key):
     def copy(name):
         return lambda s: js.Normal(s[name] + 1, 1e-3)

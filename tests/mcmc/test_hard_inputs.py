@@ -11,6 +11,7 @@ from jaxsim.mcmc import gibbs, mala, metropolis_hastings, random_walk, run
 from tests.checks import assert_near
 
 
+@pytest.mark.medium
 def test_targets_from_one_factory_have_their_own_gradients(key):
     def normal_about(mean):
         log_density = jax.custom_jvp(lambda x: -((x - mean) ** 2) / 2)
@@ -26,6 +27,7 @@ def indexed(state):
     return jnp.array([-1.0, 0.0, -2.0])[state["k"]] + js.Exponential().log_prob(state["lam"])
 
 
+@pytest.mark.medium
 def test_an_index_does_not_make_other_parameters_whole(key):
     kernel = random_walk(indexed, {"k": 1.0, "lam": 2.0}, support={"k": (0, 2)})
     chains = run(key, kernel, {"k": 1, "lam": 1}, 10_000)
@@ -41,6 +43,7 @@ def test_an_index_and_a_real_parameter_in_one_vector_are_told():
     assert labels.init([1, 1]).position.dtype.kind == "i"
 
 
+@pytest.mark.medium
 def test_an_index_stays_whole_alone_in_a_kernel_of_ones_own(key):
     class Redraw(js.mcmc.Kernel):
         def init(self, position):
@@ -75,6 +78,7 @@ def test_physical_units(kernel, key):
 
 
 @pytest.mark.parametrize("step_size", [1.0, 2.0])
+@pytest.mark.medium
 def test_a_fixed_step_enters_a_light_tail(step_size, key):
     chains = run(key, mala(js.Exponential(), step_size, support=(0, np.inf)), 1.0, 50_000)
     assert_near(chains.expectation(lambda x: x > 4), np.exp(-4))
@@ -106,6 +110,7 @@ def test_an_estimate_from_a_funnel_is_doubted_and_the_noncentred_one_is_not(key)
     assert estimate(is_centred=False).value == pytest.approx(4.41, abs=5 * 0.05)
 
 
+@pytest.mark.medium
 def test_a_short_run_is_doubted_until_it_is_made_longer(key):
     kernel = random_walk(js.Normal(), 0.3)
     with pytest.warns(js.SamplingWarning, match="run for longer"):
@@ -148,6 +153,7 @@ def test_a_label_that_had_no_chance_to_move_is_told(blocks, key):
         run(key, gibbs(blocks | {"x": lambda _: js.Normal()}), {"k": 0, "x": 0.0}, 1000)
 
 
+@pytest.mark.medium
 def test_arviz_keeps_a_leaf_with_the_name_of_an_axis(key):
     start = dict.fromkeys(["draw", "draw_", "chain"], 0.0)
     chains = run(key, gibbs(dict.fromkeys(start, lambda _: js.Normal())), start, 200)

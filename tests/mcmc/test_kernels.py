@@ -63,6 +63,7 @@ KERNELS = {
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_the_target_is_invariant(name):
     assert_invariant(*KERNELS[name]())
 

@@ -29,6 +29,7 @@ def funnel(x):
     return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
 
 
+@pytest.mark.medium
 def test_it_needs_no_tuning(key, dtype):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 25)) @ np.linalg.cholesky(0.95 + 0.05 * np.eye(25)).T

@@ -51,6 +51,7 @@ def test_a_run_continues_with_its_tuning(key):
     np.testing.assert_array_equal(resumed.samples, first.samples)
 
 
+@pytest.mark.medium
 def test_eager_jit_and_vmap_agree_with_adaptation(key):
     def draw(kernel, init):
         return run(key, kernel, init, N)
@@ -91,6 +92,7 @@ def test_raw_keys_give_the_same_draws(key):
 
 
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_each_chain_draws_its_own_start(key):
     init = {"a": js.Normal(), "b": js.Normal(), "c": [1, 2]}
     starts = run(key, random_walk(lambda p: 0.0, 1e-20), init, 1, chains=5_000, warmup=0).samples
@@ -164,6 +166,7 @@ def test_nan_proposals_are_rejected_counted_and_warned_of(key, value):
     assert result.samples.min() >= 0.3
 
 
+@pytest.mark.medium
 def test_floats_that_are_too_coarse_are_warned_of(key):
     def beta(a, offset):
         return random_walk(lambda x: (a - 1) * jnp.log(x * (1 - x)) + offset, 9.0, support=(0, 1))

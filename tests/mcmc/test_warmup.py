@@ -80,6 +80,7 @@ def test_mala_learns_the_same_shape(key):
     assert abs(result.acceptance_rate - 0.574) < 0.1
 
 
+@pytest.mark.medium
 def test_a_target_that_jax_cannot_differentiate(key):
     whiten = whitener(4)
 
@@ -93,6 +94,7 @@ def test_a_target_that_jax_cannot_differentiate(key):
     assert_efficient(whiten(np.asarray(result.samples)))
 
 
+@pytest.mark.medium
 def test_a_thin_slab_whose_gradient_is_zero(key):
     to_cube = np.array([[1, 0, 0], [50, -50, 0], [0, 0, 1e-4]])
 
@@ -166,6 +168,7 @@ def test_mala_reaches_a_tail_that_the_log_makes_steep(key):
     assert abs(tail.value - stats.halfnorm.sf(2.5)) < 5 * tail.std_error < 0.003
 
 
+@pytest.mark.medium
 def test_an_improper_target_behind_a_bound_is_reported(key):
     with pytest.raises(js.SamplingError, match="no finite integral"):
         js.mcmc.run(key, js.mcmc.random_walk(lambda x: jnp.exp(-x), support=(0, np.inf)), 1.0, 100)

@@ -20,6 +20,7 @@ def assert_near(estimate, truth, most_error):
     assert (abs(value - truth) < 5 * error).all() and (error < most_error).all(), estimate
 
 
+@pytest.mark.medium
 def test_the_evidence_and_posterior_of_a_regression(key, dtype):
     result = REGRESSION.run(key, N)
     assert_near(result.log_normalizer, EVIDENCE, 0.1)
@@ -108,6 +109,7 @@ EVENTS = {
 @pytest.mark.parametrize(
     "name", [x if x == "two tails" else pytest.param(x, marks=slow) for x in EVENTS]
 )
+@pytest.mark.medium
 def test_a_rare_event(key, name):
     *event, chance = EVENTS[name]
     estimate = js.rare_event(key, *event, N)

@@ -40,6 +40,7 @@ def run(key, n, data=DATA, **options):
     return js.particle_filter(key, js.Normal(1.0, 2.0), transition, observation, data, n, **options)
 
 
+@pytest.mark.medium
 def test_moments_and_likelihood_are_the_kalman_filters(key, dtype):
     results = jax.vmap(lambda key: run(key, 20_000))(jax.random.split(key, 40)).check()
     total, means, variances = kalman(DATA)
@@ -99,11 +100,13 @@ def test_a_pytree_state_and_a_reading_that_is_partly_missing(key):
         (lambda x, t: js.Normal(x, 2.0 - t.astype(float)), js.Cauchy, "state at time index 2"),
     ],
 )
+@pytest.mark.medium
 def test_a_failure_names_its_time(key, transition, observation, message):
     with pytest.raises(js.SamplingError, match=message):
         js.particle_filter(key, js.Normal(), transition, observation, [0.0, 1.0, 99.0, 0.0], 100)
 
 
+@pytest.mark.medium
 def test_an_outlier_warns(key):
     with pytest.warns(js.SamplingWarning, match="time index 3"):
         run(key, 100, [0.0, 1.0, 0.0, 50.0])

@@ -41,6 +41,7 @@ def assert_holds(estimate, truth):
 @pytest.mark.parametrize(
     "name", ["precision", *(pytest.param(x, marks=pytest.mark.slow) for x in list(CASES)[1:])]
 )
+@pytest.mark.medium
 def test_the_evidence(key, name):
     prior, log_likelihood, truth = CASES[name]
     assert_holds(js.smc(key, prior, log_likelihood, 10_000).log_normalizer, truth)

@@ -76,6 +76,7 @@ def test_names_labels_and_edges():
     assert ax.get_legend().get_window_extent().y1 <= ax.get_window_extent().y0
 
 
+@pytest.mark.medium
 def test_the_band_of_a_rare_event_is_wilsons(key):
     estimate = js.expectation(key, lambda x: x > 3, js.Normal(), 50_000, running=True)
     n, band = js.plot.running(estimate).collections[0].get_paths()[0].vertices.T
@@ -91,6 +92,7 @@ def test_outliers_do_not_squash_the_picture():
 
 
 @pytest.mark.parametrize("offset", [0.0, -2000.0])
+@pytest.mark.medium
 def test_accepted_points_lie_under_the_target_and_the_rest_above(key, offset):
     def target(x):
         return jnp.log(6 * x * (1 - x)) + offset

@@ -33,6 +33,7 @@ def sharing_a_block(draws):
         (js.Categorical(WEIGHTS).sample, stats.rv_discrete(values=(np.arange(30), WEIGHTS))),
     ],
 )
+@pytest.mark.medium
 def test_two_draws_from_one_block_are_independent(key, draw, law):
     first, second = sharing_a_block(draw(key, (2**22 - 2**10,)))
     assert_independent(first, second)
@@ -45,6 +46,7 @@ def test_two_draws_from_one_block_are_independent(key, draw, law):
 
 
 @pytest.mark.parametrize("far", [0, 1])
+@pytest.mark.medium
 def test_a_draw_beyond_its_own_word_has_the_right_tail_whatever_the_other_is(key, monkeypatch, far):
     """A word is 0 once in 2^32 draws, so here it is made so."""
     size = 2**19
@@ -77,6 +79,7 @@ def test_the_quick_log_is_good_to_two_ulps(dtype):
 
 
 @pytest.mark.parametrize("mean", [5000, 6000, 10**5, 10**6, 6 * 10**6, 10**7])
+@pytest.mark.medium
 def test_a_wide_poisson_has_every_remainder_and_its_law(key, mean):
     """From one table, through 2 to 32 of them, to rejection."""
     draws = np.asarray(js.random.poisson(key, jnp.float32(mean), (2**21,)))
@@ -98,6 +101,7 @@ def test_other_wide_counts(key, law, reference):
     assert_frequencies(np.bincount(draws), reference.pmf(np.arange(draws.max() + 1)))
 
 
+@pytest.mark.medium
 def test_a_concrete_mean_gives_the_draws_of_a_traced_one(key):
     traced = js.random.binomial(key, jnp.int32(20), jnp.float32(0.7), (2**14,))
     np.testing.assert_array_equal(js.random.binomial(key, 20, 0.7, (2**14,)), traced)
@@ -124,6 +128,7 @@ def test_no_draw_is_serial_on_an_accelerator():
     assert not any(writes_draws_one_by_one(draw, "cuda") for draw in draws)
 
 
+@pytest.mark.medium
 def test_counts_drawn_by_different_methods_share_no_bits(key):
     """Means over 10 go by rejection and the others by search. No two places may be related."""
     means = np.tile([100.0, 3.0, 3.0], 256)

@@ -101,6 +101,7 @@ def test_an_impossible_request(key):
     assert (jax.jit(draw)(one_positive) == -1).all()
 
 
+@pytest.mark.medium
 def test_inversion_is_right_at_the_jumps():
     dist = js.Categorical([0, 1, 0, 2, 1, 0], values=[-5, 7, 2, 0.5, 7, 9])
     assert dist.quantile([0, 0.25, 0.5, 0.5000001, 1]).tolist() == [0.5, 0.5, 0.5, 7, 7]

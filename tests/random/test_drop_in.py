@@ -160,6 +160,7 @@ def test_a_parameter_per_element(key, dtype, name, columns):
     assert_independent(draws[:, 3], draws[:, 1])
 
 
+@pytest.mark.medium
 def test_one_draw_for_each_key(key):
     def draw(key):
         return (
@@ -195,6 +196,7 @@ def test_half_precision_is_computed_in_float32(key, dtype):
     assert 0 < u.min() <= u.max() < 1
 
 
+@pytest.mark.medium
 def test_out_sharding_of_an_eager_call(key):
     mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Explicit,))
     with jax.set_mesh(mesh):

@@ -22,6 +22,7 @@ def total_over_keys(key, blocks, statistic):
     )
 
 
+@pytest.mark.medium
 def test_truncation_far_out_or_very_narrow(key):
     draw = jax.jit(lambda low, high: random.truncated_normal(key, low, high, (N,)))
     for low, high in np.float32(
@@ -53,6 +54,7 @@ def test_tails_are_not_clipped(key):
         assert_count(int(hits), 400 * N, p)
 
 
+@pytest.mark.medium
 def test_rare_events(key):
     def hits(key):
         return random.bernoulli(key, jnp.array([[1e-10], [1e-7]]), (2, 2 * N)).sum(axis=1)
@@ -74,12 +76,14 @@ def test_large_counts_keep_their_variance_and_every_integer(key):
 
 
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_counts_beyond_32_bits(key, x64):
     draws = random.poisson(key, 1e17, (100_000,))
     assert_law((draws - 10**17) / 1e17**0.5, stats.norm())
     assert_law(draws % 16, stats.randint(0, 16))
 
 
+@pytest.mark.medium
 def test_a_count_that_does_not_fit_is_reported(key):
     overflowing = [
         lambda: random.poisson(key, 3e9, (N,)),
@@ -138,6 +142,7 @@ def test_tiny_shapes(key):
         assert np.isfinite(draws).all()
 
 
+@pytest.mark.medium
 def test_a_semi_definite_covariance(key):
     i = np.arange(100)
     cov = np.exp(-((i[:, None] - i) ** 2) / 100 - 10)
@@ -151,6 +156,7 @@ def test_a_semi_definite_covariance(key):
         js.MultivariateNormal(np.zeros(100), cov - 1e-2 * cov.max() * np.eye(100))
 
 
+@pytest.mark.medium
 def test_degenerate_parameters_return_at_once(key):
     n, p = jnp.array([0, 3, 0, 3, 3, jnp.nan]), jnp.array([0, 0, 1, 1, jnp.nan, 0.5])
     draws = jax.jit(jax.vmap(random.binomial, (None, 0, 0)))(key, n, p)
@@ -160,6 +166,7 @@ def test_degenerate_parameters_return_at_once(key):
     assert random.multinomial(key, 5, [0, 1, 0]).tolist() == [0, 5, 0]
 
 
+@pytest.mark.medium
 def test_gradients_at_extremes(key):
     def squares(alpha):
         return (random.dirichlet(key, alpha, (200,)) ** 2).sum()
@@ -170,6 +177,7 @@ def test_gradients_at_extremes(key):
 
 
 @pytest.mark.parametrize("half", [jnp.float16, jnp.bfloat16])
+@pytest.mark.medium
 def test_half_precision_draws_stay_inside_the_support(key, half):
     assert random.beta(key, 2.0, 0.5, (200,), half).max() < 1
     assert random.gamma(key, 0.01, (200,), half).min() > 0

@@ -85,6 +85,7 @@ def assert_all_orders_are_even(orders):
     assert_frequencies(counts, np.ones(120))
 
 
+@pytest.mark.medium
 def test_every_order_is_equally_likely(key, each_way):
     assert_all_orders_are_even(
         jax.vmap(lambda key: random.permutation(key, 5))(random.split(key, N))

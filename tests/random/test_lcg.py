@@ -83,6 +83,7 @@ def test_jumps_beyond_32_bits():
     assert lcg.integers(lcg.jump(1, 100), N)[0] == lcg.jump(1, 101)
 
 
+@pytest.mark.medium
 def test_period_and_hull_dobell_against_walking_every_small_generator():
     for m in [*range(1, 13), 16, 18, 27]:
         for a, c in itertools.product(range(m), repeat=2):
@@ -124,6 +125,7 @@ def test_uniforms_drive_quantiles(key):
     assert_law(js.Normal().quantile(js.LCG.named("minstd_rand").uniform(key, N)), stats.norm())
 
 
+@pytest.mark.medium
 def test_a_key_gives_a_uniform_seed_of_the_longest_period(key):
     keys = jax.random.split(key, 2000)
     seeds = jax.jit(jax.vmap(lambda lcg, key: lcg.jump(key, 0), (None, 0)))

@@ -70,6 +70,7 @@ def test_weibulls_with_their_own_scales_share_no_uniform(key):
 
 
 @pytest.mark.parametrize("p", [0.5, 1, 2, 7, np.inf])
+@pytest.mark.medium
 def test_ball(key, p):
     points = np.asarray(random.ball(key, 3, p, (N,)), np.float64)
     norms = np.linalg.norm(points, p, axis=1)
@@ -101,6 +102,7 @@ def test_the_gradient_of_a_second_moment(key, draw, law):
     assert_mean(slopes, (law(1.501).moment(2) - law(1.499).moment(2)) / 0.002)
 
 
+@pytest.mark.medium
 def test_more_traced_values_at_the_edge(key):
     assert jax.jit(random.truncated_normal)(key, 1.0, 1.0) == 1
     assert jax.jit(random.triangular)(key, 2.0, 2.0, 2.0) == 2

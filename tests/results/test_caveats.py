@@ -137,6 +137,7 @@ QUICK = ("underflow", "in its evidence", "no log", "an event not seen")
 
 @pytest.mark.parametrize("name", [x if x in QUICK else pytest.param(x, marks=slow) for x in CALLS])
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_the_same_warnings_every_way(key, name):
     call, message = CALLS[name]
     eager = told(lambda: call(key))
@@ -156,6 +157,7 @@ def test_the_same_warnings_every_way(key, name):
         *(pytest.param(x, marks=slow) for x in ("in a chain", "slow chains", "in smc")),
     ],
 )
+@pytest.mark.medium
 def test_a_study_tells_what_its_estimator_would(key, name):
     call, _ = CALLS[name]
 
@@ -168,6 +170,7 @@ def test_a_study_tells_what_its_estimator_would(key, name):
     assert eager <= told(lambda: study(key)) == told(jax.jit(study)(key).check)
 
 
+@pytest.mark.medium
 def test_a_study_counts_the_repeats_that_warn(key):
     def estimator(key):
         return js.expectation(key, lambda x: x > 0, js.Normal(), 1)
@@ -179,6 +182,7 @@ def test_a_study_counts_the_repeats_that_warn(key):
         assert f"in {(study.estimates.value == 0).sum()} of 50 repeats" in str(warning.message)
 
 
+@pytest.mark.medium
 def test_a_gradient_tells_too(key):
     def slope(key):
         return jax.grad(lambda mean: one_weight(key, mean).expectation().value)(9.0)
@@ -188,6 +192,7 @@ def test_a_gradient_tells_too(key):
             call()
 
 
+@pytest.mark.medium
 def test_one_r_hat(key):
     starts = np.float32([[0, 1], [0, 1], [0, 1], [0, 5]])
     with warnings.catch_warnings():
@@ -222,6 +227,7 @@ def test_an_index_that_is_an_argument_of_jit(key):
         run(np.array([0, 2])).check()
 
 
+@pytest.mark.medium
 def test_evidence_from_a_proposal_that_misses_mass_is_told(key):
     def weigh(key):
         return js.importance(key, js.Normal(), js.Exponential(0.5), 2000)

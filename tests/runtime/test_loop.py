@@ -32,6 +32,7 @@ def test_map_in_blocks_covers_a_ragged_end():
 
 
 @pytest.mark.optimized
+@pytest.mark.medium
 def test_a_very_large_draw_is_made_in_independent_parts(key):
     compiled = jax.jit(lambda key: js.Beta(0.5, 2).sample(key, (3, 1_500_000))).lower(key).compile()
     memory, draws = compiled.memory_analysis(), np.asarray(compiled(key)).ravel()

@@ -128,6 +128,7 @@ ABOVE_0 = stats.vonmises(100).cdf(np.pi - 3.1)
 @pytest.mark.parametrize(
     "name", [x if x == "random_walk" else pytest.param(x, marks=slow) for x in KERNELS]
 )
+@pytest.mark.medium
 def test_a_chain_crosses_the_seam(key, name):
     chains = js.mcmc.run(key, KERNELS[name](js.VonMises(3.1, 100.0)), 3.0, 10_000)
     assert_near(chains.expectation(lambda x: x > 0), ABOVE_0)
@@ -180,6 +181,7 @@ def test_a_start_with_no_density_is_drawn_again(key):
         js.mcmc.run(key, kernel, js.Uniform(), 10)
 
 
+@pytest.mark.medium
 def test_a_mixture_with_a_level_part_is_circular(key):
     law = js.Mixture([0.999999, 1e-6], [js.VonMises(3.1, 100.0), js.Uniform(-np.pi, np.pi)])
     chains = js.mcmc.run(key, js.mcmc.random_walk(law), 3.0, 10_000)
@@ -214,6 +216,7 @@ CUT = {
 @pytest.mark.parametrize(
     "name", [x if x == "weights" else pytest.param(x, marks=slow) for x in CUT]
 )
+@pytest.mark.medium
 def test_an_angle_that_is_cut_is_told(key, name):
     for call in (CUT[name], lambda key: jax.jit(CUT[name])(key).check()):
         with pytest.warns(js.SamplingWarning, match="stop at.*circular"):

@@ -122,6 +122,7 @@ WITH_DATA = {
     "name", [x if x == "importance" else pytest.param(x, marks=slow) for x in WITH_DATA]
 )
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_memory_does_not_grow_as_draws_times_data(key, name):
     """All at once would take 40 GB. The process needs the other half of a gigabyte itself."""
     compiled = jax.jit(WITH_DATA[name]).lower(key, jnp.zeros((N, 2))).compile()
@@ -129,6 +130,7 @@ def test_memory_does_not_grow_as_draws_times_data(key, name):
 
 
 @pytest.mark.lenient
+@pytest.mark.medium
 def test_blocks_give_the_values_and_gradients_of_the_whole(key):
     data = np.random.default_rng(0).normal(size=5000).astype(np.float32)
 
@@ -217,6 +219,7 @@ def test_a_step_that_costs_the_certificate_is_named(key):
     assert not js.from_density(target, hints=[0.0]).certified
 
 
+@pytest.mark.medium
 def test_an_unknown_step_may_jump(key):
     slope = jax.grad(lambda m: js.expectation(key, stairs.bind, js.Normal(m), 10**6).value)(0.0)
     assert slope == pytest.approx(1, abs=0.01)

@@ -28,6 +28,7 @@ def by_custom_vmap(f):
 @pytest.mark.parametrize(
     "wrap", [lambda f: f, jax.checkpoint, lambda f: jax.checkpoint(jax.jit(f))]
 )
+@pytest.mark.medium
 def test_a_narrow_mode_behind_logaddexp(wrap):
     def target(x):
         return jnp.logaddexp(js.Cauchy().log_prob(x), js.Normal(437.123, 0.002).log_prob(x))
@@ -39,6 +40,7 @@ def test_a_narrow_mode_behind_logaddexp(wrap):
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, jax.checkpoint, by_custom_vmap, by_reference])
+@pytest.mark.medium
 def test_a_jump_inside_a_call(key, wrap):
     step = wrap(lambda x: jnp.where(x > 0, 1.0, 0.0))
     slope = jax.grad(lambda mean: js.expectation(key, step, js.Normal(mean), 10**6).value)(0.0)

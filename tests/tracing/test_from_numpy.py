@@ -25,6 +25,7 @@ TARGET, FAST = js.from_numpy(plain), js.from_numpy(LAW.logpdf, vectorized=True)
 
 
 @pytest.mark.parametrize("target", [TARGET, FAST], ids=["plain", "vectorized"])
+@pytest.mark.medium
 def test_from_density(key, target, dtype):
     law = js.from_density(target)
     assert not law.certified
@@ -63,6 +64,7 @@ def test_the_others_say_why_not(key, call):
         call(key)
 
 
+@pytest.mark.medium
 def test_an_integrand_of_a_pytree_that_returns_an_array(key):
     def f(point):
         return [point["x"].sum(), math.factorial(point["k"])]
@@ -81,6 +83,7 @@ def test_a_vectorized_function_gets_whole_arrays_of_doubles():
     assert seen == [((12, 2), np.float64)]
 
 
+@pytest.mark.medium
 def test_mistakes(key):
     with pytest.raises(TypeError, match=r"js\.from_numpy"):
         js.from_density(plain)

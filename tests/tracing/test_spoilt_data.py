@@ -42,6 +42,7 @@ READS = {
 
 
 @pytest.mark.parametrize("name", [x if x == "scan" else pytest.param(x, marks=slow) for x in READS])
+@pytest.mark.medium
 def test_an_index_past_the_end(key, name):
     assert READS[name](key, 3).ok
     for call in (READS[name], lambda *x: jax.jit(READS[name], static_argnums=1)(*x).check()):
@@ -49,6 +50,7 @@ def test_an_index_past_the_end(key, name):
             call(key, 4)
 
 
+@pytest.mark.medium
 def test_integers_that_wrap_around(key):
     data = {"stamps": np.array([5_000_000_000, 5_000_000_002])}
     with pytest.warns(js.SamplingWarning, match="wrap around in int32"):
@@ -56,6 +58,7 @@ def test_integers_that_wrap_around(key):
     assert weigh(key, lambda x: -jnp.sum((data["stamps"] - 5_000_000_000 - x) ** 2)).ok
 
 
+@pytest.mark.medium
 def test_a_mask_that_is_dropped(key):
     data = np.ma.masked_equal([1.0, -2, 1], -2)
     with pytest.warns(js.SamplingWarning, match="whose mask JAX drops"):

@@ -138,6 +138,7 @@ def test_a_rule_that_differs_only_in_its_own_derivative_is_told_apart():
         lambda: lambda x: js.Gamma(2.0).log_prob(x) + js.Gamma(2.0).quantile(x / 4),
     ],
 )
+@pytest.mark.medium
 def test_the_same_rule_compiles_nothing(make):
     call(stage("f", make(), X), X)
     with assert_no_compilation():

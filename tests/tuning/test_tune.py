@@ -19,6 +19,7 @@ def bell(x):
     return -(x**2) / 2
 
 
+@pytest.mark.medium
 def test_the_best_exponential_envelope_of_a_gamma_law(key, dtype):
     # After the grid: three starts with no finite bound, a target that has none, a bad start.
     a = np.array([1.1, 1.5, 2, 5, 10, 20, 50, 2, 2, 2, 0.5, 2])
