@@ -90,7 +90,7 @@ def rows():
             "multivariate_normal", lambda a: (a * jnp.ones(50), COV), 2**18, launches=16
         ),
         "The same, with a traced covariance": alike(
-            "multivariate_normal", lambda a: (jnp.ones(50), a * COV), 2**18, waits=1
+            "multivariate_normal", lambda a: (jnp.ones(50), a * COV), 2**18, launches=20, waits=1
         ),
         "2^22 draws from a table": Row(lambda key, _: table.sample(key, 2**22), None, 10, 0),
         "2^22 draws from a table of masses": Row(

@@ -38,6 +38,7 @@ from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import is_concrete, readable
 from jaxsim._runtime.platform import shortcut
+from jaxsim._runtime.vectors import matmul
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.random._gamma import round_ball, student_scale
@@ -133,7 +134,7 @@ class _Elliptical(Distribution, Checksummed):
 
     @property
     def _squared_root(self) -> Array:
-        return jnp.matmul(self._matrix.root, self._matrix.root.mT, precision="highest")
+        return matmul(self._matrix.root, self._matrix.root.mT)
 
 
 class MultivariateNormal(_Elliptical):

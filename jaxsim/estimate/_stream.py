@@ -19,6 +19,7 @@ from jaxsim._numerics.sums import Moments
 from jaxsim._runtime.arguments import common_float
 from jaxsim._runtime.platform import by_platform, pieces_at_once, shortcut
 from jaxsim._runtime.progress import progress_bar, run_in_slices
+from jaxsim._runtime.vectors import matmul
 from jaxsim._spaces.layout import flatten, size_of
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim.distributions._adapter import log_prob_of_point
@@ -51,7 +52,7 @@ class Problem(NamedTuple):
         if self.control is not None:
             controls = flatten(self.control.map(draws), self.dtype)
             if self.coefficients is not None:
-                values -= jnp.matmul(controls, self.coefficients, precision="highest")
+                values -= matmul(controls, self.coefficients)
             values = jnp.concatenate([values, controls], axis=1)
         return jnp.where(_has_failed(self.dist, draws)[:, None], jnp.nan, values)
 

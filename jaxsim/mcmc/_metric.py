@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsim._runtime.vectors import matmul
+
 # Above this many coordinates only their scales are learnt.
 MAX_DENSE = 100
 
@@ -20,7 +22,7 @@ def times(factor: Array, z: Array) -> Array:
         return (factor * z.T).T
     if z.ndim == 1 and len(z) <= 8:  # this form fuses with its neighbours
         return (factor * z).sum(axis=1)
-    return jnp.matmul(factor, z, precision="highest")
+    return matmul(factor, z)
 
 
 def times_transpose(factor: Array, z: Array) -> Array:
@@ -34,8 +36,8 @@ class Stretch(NamedTuple):
     excess: Array
 
     def times(self, z: Array) -> Array:
-        along = jnp.matmul(z, self.directions, precision="highest")
-        return z + jnp.matmul(self.directions, self.excess * along, precision="highest")
+        along = matmul(z, self.directions)
+        return z + matmul(self.directions, self.excess * along)
 
 
 class Factor(NamedTuple):

@@ -1,14 +1,13 @@
 """``run``: from a kernel and a start to draws."""
 
 import functools
-from collections import OrderedDict
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding
+from jax import Array
+from jax.sharding import Mesh
 
 from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
@@ -19,44 +18,35 @@ from jaxsim._runtime.arguments import (
     is_float,
     is_traced,
 )
-from jaxsim._runtime.bits import check_key, fold_in, split
+from jaxsim._runtime.bits import check_key
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import is_eager, primal
 from jaxsim._runtime.platform import one_by_one
 from jaxsim._runtime.progress import check_progress, progress_bar, run_in_slices
-from jaxsim._spaces.layout import Layout, shapes_of
-from jaxsim._spaces.points import cast_like, choose, is_finite, is_number_list
+from jaxsim._spaces.layout import Layout
+from jaxsim._spaces.points import is_finite
 from jaxsim._tracing.ahead import compile_ahead, may_compile_ahead
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.placement import over_mesh, own_mesh
 from jaxsim._tracing.staging import width_of
 from jaxsim._tracing.watching import is_long, watched
-from jaxsim.distributions._adapter import as_distribution, can_draw
-from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._pointwise import point_of
+from jaxsim.distributions._adapter import can_draw
 from jaxsim.mcmc._chains import Chains, RunState, WarningSigns
-from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, begin, over_chains
+from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, over_chains
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._kernel import Kernel, PathStats, Stepper
 from jaxsim.mcmc._mixing import local_chains
-from jaxsim.mcmc._positions import as_leaf
 from jaxsim.mcmc._room import check_room
+from jaxsim.mcmc._start import Plan, as_start, start_chains
 from jaxsim.targets._checks import caveats_at, resolution_caveat
 from jaxsim.targets._seam import seam_caveats
 from jaxsim.targets._target import naming_nans
 
-INVALID_START = Fault(
-    "invalid_start", "init holds a NaN or an infinity; start at a finite position", ValueError
-)
 RUNAWAY = Fault(
     "runaway",
     "the step size grew without limit in warm-up, so the target has no finite integral; return "
     "the log of the density, not the density, and give each parameter a proper prior or a support",
 )
-
-
-# A prior with a twentieth of its draws inside the support fails so often for one chain in 170.
-_MOST_STARTS = 100
 
 
 @entry_point
@@ -126,25 +116,23 @@ def run(
     if earlier is not None:
         init, per_chain = earlier.position, True
         chains = len(jax.tree.leaves(init)[0])
-    init, point = _as_start(init, chains if per_chain else None)
+    init, point = as_start(init, chains if per_chain else None)
     point = stepper._settle(point)
     init = jax.tree.map(
         lambda x, like: x if can_draw(x) else x.astype(like.dtype), init, point, is_leaf=can_draw
     )
     layout = Layout.of(point)
     check_room(layout.leaves, chains, n)
-    plan = _Plan(layout, chains, per_chain, over_mesh(mesh, chains, "chains"))
+    plan = Plan(layout, chains, per_chain, over_mesh(mesh, chains, "chains"))
 
     with own_mesh(plan.sharding):
         stepper = stepper._bind(point)
         adapts = earlier is None and warmup > 0 and stepper._adapts
-        given, work = (
-            (stepper, key, init, earlier, np.int32(warmup)),
-            warmup * chains * width_of(stepper),
-        )
+        given = stepper, key, init, earlier, np.int32(warmup)
+        work = warmup * chains * width_of(stepper)
 
         def start(redraws: bool) -> tuple[Job, Progress, Any]:
-            return watched(_begin, work, *given, plan=plan, adapts=adapts, redraws=redraws)
+            return watched(start_chains, work, *given, plan=plan, adapts=adapts, redraws=redraws)
 
         if mesh is None and may_compile_ahead(given):
             _compile_ahead(given, plan, adapts, n, thin, is_long(work))
@@ -174,11 +162,9 @@ def run(
     return _with_caveats(stepper, result).check() if n else result.check()
 
 
-def _compile_ahead(
-    given: Any, plan: "_Plan", adapts: bool, n: int, thin: int, is_cut: bool
-) -> None:
+def _compile_ahead(given: Any, plan: Plan, adapts: bool, n: int, thin: int, is_cut: bool) -> None:
     kernel, static = given[0], {"plan": plan, "adapts": adapts, "redraws": False}
-    begin = _begin.eval_shape if is_cut else functools.partial(compile_ahead, _begin)
+    begin = start_chains.eval_shape if is_cut else functools.partial(compile_ahead, start_chains)
     job, done, _ = begin(*given, **static)
     state = done, _allocate.eval_shape(plan, n, kernel._has_path_stats)
     state = compile_ahead(advance_in_place, kernel, job, *state, np.int32(0), thin)
@@ -197,119 +183,8 @@ def _with_caveats(kernel: Stepper, result: Chains) -> Chains:
     return result._carrying(*caveats)
 
 
-class _Plan(NamedTuple):
-    """The sizes of a run."""
-
-    layout: Layout
-    chains: int
-    per_chain: bool
-    sharding: NamedSharding | None
-
-    def place(self, tree: Any) -> Any:
-        """Spread leading axes over the mesh. XLA then runs each chain where its data is."""
-        return tree if self.sharding is None else lax.with_sharding_constraint(tree, self.sharding)
-
-
-def _as_start(init: Any, chains: int | None) -> tuple[Any, Any]:
-    """``init`` as a pytree of arrays and distributions, and the shapes of one position."""
-    if isinstance(init, Kernel | Chains):
-        advice = "pass its .state" if isinstance(init, Chains) else "the kernel comes before it"
-        raise TypeError(f"init must be a position or a Distribution; {advice}")
-
-    def convert(node: Any) -> Any:
-        return as_distribution(node, "init") if can_draw(node) else as_leaf(node)
-
-    def describe(node: Any) -> Any:
-        if can_draw(node):
-            return point_of(node)
-        if chains is not None and node.shape[:1] != (chains,):
-            raise ValueError(
-                f"with per_chain, each array of init must start with an axis of {chains} chains; "
-                f"got shape {node.shape}"
-            )
-        return jax.ShapeDtypeStruct(node.shape[chains is not None :], node.dtype)
-
-    init = jax.tree.map(convert, init, is_leaf=lambda node: can_draw(node) or is_number_list(node))
-    point = jax.tree.map(describe, init, is_leaf=can_draw)
-    if not any(leaf.size for leaf in jax.tree.leaves(point)):
-        raise ValueError("init must hold at least one number")
-    return init, point
-
-
-def _starts(key: Array, init: Any, plan: _Plan) -> Any:
-    nodes, structure = jax.tree.flatten(init, is_leaf=can_draw)
-
-    def spread(i: int, node: Any) -> Any:
-        if isinstance(node, Distribution):
-            return node.sample(fold_in(key, i), plan.chains)
-        return node if plan.per_chain else jnp.broadcast_to(node, (plan.chains, *node.shape))
-
-    starts = jax.tree.unflatten(structure, [spread(i, node) for i, node in enumerate(nodes)])
-    return cast_like(starts, plan.layout.point)
-
-
-def _has_fault(faults: dict[Fault, Array]) -> Array:
-    return functools.reduce(jnp.logical_or, faults.values())
-
-
-@functools.partial(jax.jit, static_argnames=("plan", "adapts", "redraws"))
-def _begin(
-    kernel: Stepper,
-    key: Array,
-    init: Any,
-    earlier: RunState | None,
-    warmup: Array,
-    plan: _Plan,
-    adapts: bool,
-    redraws: bool,
-) -> tuple[Job, Progress, Any]:
-    """Start the chains, check them, and take the first stage of an adaptive warm-up.
-
-    It also returns the first start that failed.
-    """
-
-    def attempt(number: Any) -> tuple[Any, Any]:
-        starts = _starts(fold_in(key, np.uint32(2**31) + 2 * number), init, plan)
-        # The barrier keeps XLA from compiling the hash again for each of its uses.
-        starts = lax.optimization_barrier(plan.place(starts))
-        return starts, over_chains(kernel, faults_at, starts)
-
-    def faults_at(position: Any) -> Any:
-        return OrderedDict({INVALID_START: ~is_finite(position)} | kernel._start_faults(position))
-
-    def try_again(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        number, old = carry
-        return number + 1, jax.vmap(choose)(_has_fault(old[1]), attempt(number), old)
-
-    keys = lax.optimization_barrier(plan.place(split(key, plan.chains)))
-    if redraws:
-        failed = jax.tree.map(jnp.ones_like, jax.eval_shape(attempt, np.uint32(0)))
-        _, (positions, faults) = lax.while_loop(
-            lambda x: (x[0] < _MOST_STARTS) & _has_fault(x[1][1]).any(),
-            try_again,
-            (np.uint32(0), failed),
-        )
-    else:
-        positions, faults = attempt(np.uint32(0))
-    status = Status.first({fault: holds.any() for fault, holds in faults.items()})
-    metrics, origin = kernel._metrics(), warmup.astype(np.uint32)
-    if earlier is not None:
-        if shapes_of(earlier._metrics) == shapes_of(metrics):  # else the kernel is of another kind
-            metrics = earlier._metrics
-        origin += earlier._steps
-    states = over_chains(
-        kernel, kernel._begin, split(fold_in(key, 2**31 + 1), plan.chains), positions
-    )
-    done, rounds = begin(kernel, keys, states, metrics, warmup, adapts)
-    return (
-        Job(keys, origin, rounds, status),
-        done,
-        jax.tree.map(lambda x: x[_has_fault(faults).argmax()], positions),
-    )
-
-
 @functools.partial(jax.jit, static_argnames=("plan", "n", "has_path_stats"))
-def _allocate(plan: _Plan, n: int, has_path_stats: bool) -> Any:
+def _allocate(plan: Plan, n: int, has_path_stats: bool) -> Any:
     draws = jax.tree.map(
         lambda x: jnp.zeros((plan.chains, n, *x.shape), x.dtype), plan.layout.point
     )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsim._runtime.vectors import matmul
 from jaxsim.tuning._objective import Objective
 
 # Added to the correlations of the scores, which are singular if a parameter is redundant.
@@ -40,7 +41,7 @@ class Information(NamedTuple):
         reach = jnp.maximum(jnp.where(self.reach > 0, self.reach, first_reach), abs(flat))
         unit = 1 / jnp.maximum(size, 1 / reach)
         scores *= unit
-        information = jnp.matmul(scores.T, scores, precision="highest") / len(scores)
+        information = matmul(scores.T, scores) / len(scores)
         information += jnp.diag(_RIDGE * information.diagonal() + (unit / reach / 4) ** 2)
         whitener = lax.linalg.triangular_solve(
             jnp.linalg.cholesky(information), jnp.diag(unit), left_side=True, lower=True
@@ -49,11 +50,11 @@ class Information(NamedTuple):
 
     def whiten(self, gradients: Array) -> Array:
         """Gradients along the last axis, in coordinates where lengths are Euclidean."""
-        return jnp.matmul(gradients, self.whitener.T, precision="highest")
+        return matmul(gradients, self.whitener.T)
 
     def to_params(self, step: Array) -> Array:
         """A step in those coordinates, as a change in the flat parameters."""
-        return jnp.matmul(step, self.whitener, precision="highest")
+        return matmul(step, self.whitener)
 
 
 def length_of(vector: Array) -> Array:
