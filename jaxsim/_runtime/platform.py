@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import get_abstract_mesh
 
@@ -94,8 +95,7 @@ def one_by_one(function: Callable[..., T], width: int, *args: Any) -> T:
     """``function(*args)``, which under ``vmap`` a CPU runs for each element in turn.
 
     That suits loops that differ in length: each then stops when it is done, and stays in cache.
-    It holds if the arrays of one element, of ``width`` numbers, already fill the vector units. It
-    has no reverse derivative.
+    It holds if the arrays of one element, of ``width`` numbers, already fill the vector units.
     """
     traced = [x for x in jax.tree.leaves(args) if isinstance(x, jax.core.Tracer)]
     is_full = isinstance(width, int) and width >= _FULL_WIDTH  # and not symbolic
@@ -110,12 +110,25 @@ def one_by_one(function: Callable[..., T], width: int, *args: Any) -> T:
             return one_by_one(function, width, *own)
 
         axes = jax.tree.map(lambda has: 0 if has else None, tuple(is_batched))
-        results = by_platform(
-            lambda: lax.map(element, jnp.arange(size)), lambda: jax.vmap(function, axes)(*args)
-        )
+        together = functools.partial(jax.vmap(function, axes), *args)
+        in_turn = functools.partial(lax.map, element, jnp.arange(size))
+        results = by_platform(together if size == 0 else in_turn, together)
         return results, jax.tree.map(lambda _: True, results)
 
-    return call(*args)
+    # JAX cannot linearise a custom_vmap, even if no derivative is wanted of its results.
+    differentiable = jax.custom_jvp(lambda *args: call(*args))
+    differentiable.defjvp(functools.partial(_plain_jvp, function), symbolic_zeros=True)
+    return differentiable(*args)
+
+
+def _plain_jvp(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, Any]:
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if type(x) is not SymbolicZero}
+
+    def of_moving(moved: dict[int, Any]) -> T:
+        return function(*structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [{i: leaves[i] for i in moving}], [moving])
 
 
 def shortcut(applies: Any, quickly: Callable[[], T], in_full: Callable[[], T]) -> T:

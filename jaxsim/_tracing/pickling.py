@@ -12,20 +12,27 @@ from jax.extend import core
 from jax.extend.core import primitives
 
 from jaxsim._tracing.replay import convert, no_tangent, with_vjp
-from jaxsim._tracing.traversal import Step, floats, interpret, is_program, merged, signature
+from jaxsim._tracing.traversal import Step, floats, interpret, is_program, merged, signature, steps
 
 # Raise the format with any change to a listing, or to the fields of a law that holds one.
-VERSIONS = f"JAX {jax.__version__} and jaxsim's format 2"
+VERSIONS = f"JAX {jax.__version__} and jaxsim's format 3"
 
 # A derivative rule is a Python function, so its program is kept in its place, to this order.
 _DERIVATIVES = 3
 
-_PRIMITIVES = {
+_EXPORTED = {
     item.name: item
     for module in (primitives, lax, lax.linalg)
     for item in vars(module).values()
     if isinstance(item, core.Primitive)
 }
+
+
+@functools.cache
+def _primitives() -> dict[str, Any]:
+    """With the one that chooses a platform, which JAX does not export."""
+    choice = jax.make_jaxpr(lambda: lax.platform_dependent(cpu=lambda: 0, default=lambda: 1))()
+    return _EXPORTED | {step.name: step.equation.primitive for step in steps(choice)}
 
 
 class Listing(NamedTuple):
@@ -73,7 +80,7 @@ def _action(step: Step, order: int) -> Callable[..., Sequence[Any]]:
         rule = Listing.of(step.trace_rule(), order - 1) if order else _no_rule
         wrap = _with_vjp if step.has_reverse_rule else _with_jvp
         return functools.partial(wrap, Listing.of(callee, 0), rule)
-    if step.name not in _PRIMITIVES or step.is_sealed:
+    if step.name not in _primitives() or step.is_sealed:
         raise pickle.PicklingError(
             f"a law whose function uses {step.name} cannot be pickled; pickle what it was made "
             "from, and make it again"
@@ -92,8 +99,8 @@ def _bind(name: str, params: dict[str, Any], *operands: Any) -> Sequence[Any]:
     params = {
         key: convert(x, lambda x: isinstance(x, Listing), rebuild) for key, x in params.items()
     }
-    result = _PRIMITIVES[name].bind(*operands, **params)
-    return result if _PRIMITIVES[name].multiple_results else [result]
+    result = _primitives()[name].bind(*operands, **params)
+    return result if _primitives()[name].multiple_results else [result]
 
 
 def _no_rule(*_: Any) -> Any:

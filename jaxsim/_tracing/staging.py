@@ -62,8 +62,10 @@ class Program:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Equinox's part of a tree's structure does not survive a pickle, but a tree does.
+        example = self.out_tree.unflatten([0] * self.out_tree.num_leaves)
         # As bytes, so that the versions are checked before any of it is read.
-        return _unpickle, (VERSIONS, pickle.dumps((Listing.of(self.jaxpr), self.out_tree)))
+        return _unpickle, (VERSIONS, pickle.dumps((Listing.of(self.jaxpr), example)))
 
     @functools.cached_property
     def _types(self) -> list[Any]:
@@ -89,11 +91,11 @@ def _unpickle(versions: str, contents: bytes) -> Program:
             f"this pickle holds a function, which ties it to {versions}, and this is {VERSIONS}; "
             "open it with those versions, or make the object again"
         )
-    listing, out_tree = pickle.loads(contents)
+    listing, example = pickle.loads(contents)
     closed = listing.trace()
     if closed.consts:  # a program has none of its own, but a call inside it may
         closed = jax.make_jaxpr(jax.jit(lambda *inputs: listing(*inputs)))(*closed.in_avals)
-    return Program(fingerprint(closed.jaxpr), out_tree, closed.jaxpr)
+    return Program(fingerprint(closed.jaxpr), jax.tree.structure(example), closed.jaxpr)
 
 
 class Staged(eqx.Module):

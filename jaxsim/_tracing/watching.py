@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxsim._runtime.arguments import is_large
 from jaxsim._runtime.host import is_eager
+from jaxsim._runtime.platform import is_on_mesh
 from jaxsim._runtime.progress import LONG_LOOP, progress_bar, run_in_slices
 from jaxsim._runtime.settings import is_sharded
 from jaxsim._tracing.traversal import Step, interpret, signature, steps
@@ -31,7 +32,7 @@ def is_long(work: int) -> bool:
 
 def watched(function: Callable[..., T], work: int, *args: Any, **static: Any) -> T:
     """Call a jitted function, which may compute about ``work`` numbers. Static ones go by name."""
-    if not (is_long(work) and is_eager(args)) or is_sharded.value:
+    if not (is_long(work) and is_eager(args)) or is_sharded.value or is_on_mesh([]):
         return function(*args, **static)
     traced = function.trace(*args, **static)  # type: ignore[attr-defined]
     outputs = _cut(traced.jaxpr)(*jax.tree.leaves(args))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._numerics.floats import ratio
 from jaxsim._numerics.special.compensated import Count, binomial_excess
 from jaxsim._numerics.special.elementwise import elementwise
 from jaxsim._numerics.special.incomplete import beta_sides, log_beta_tail, log_gamma_tail
@@ -18,6 +17,7 @@ from jaxsim._numerics.special.saddle_point import (
     log_binomial_term,
     log_poisson_term,
     log_scaled,
+    power_slope,
     shape_slope,
 )
 from jaxsim._runtime.arguments import NON_NEGATIVE, POSITIVE, POSITIVE_PROBABILITY, Domain, Shape
@@ -78,7 +78,7 @@ class Poisson(UnboundedCount):
 
     def _slopes(self, x: Array) -> Slopes:
         k = self._count(x)
-        return jnp.where(k.value > 0, ratio((k.value - self.rate) + k.residue, self.rate), -1), 0.0
+        return power_slope(k.value, self.rate, 1, (self.rate - k.value) - k.residue), 0.0
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_arrival(*self._count(x).next(), self.rate, ~upper)

@@ -24,6 +24,7 @@ from jaxsim._numerics.special.saddle_point import (
     log_gamma_density,
     log_peak,
     log_scaled,
+    power_slope,
     shape_slope,
 )
 from jaxsim._numerics.special.textbook import textbook
@@ -68,10 +69,8 @@ class Gamma(ScalarDistribution):
     def _slopes(self, x: Array) -> Slopes:
         a, rate = self.concentration, self.rate
         excess = product_minus(rate, x, a)
-        along = jnp.where(
-            a < 2, jnp.where(a == 1, 0, ratio(a - 1, x)) - rate, -ratio(excess + 1, x)
-        )
-        return shape_slope(a, excess, log_scaled(x, rate, a)), -ratio(excess, rate), along
+        in_shape = shape_slope(a, excess, log_scaled(x, rate, a))
+        return in_shape, power_slope(a, rate, x, excess), power_slope(a - 1, x, rate, excess + 1)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_tail(self.concentration, self.rate, x, upper)
@@ -168,7 +167,8 @@ class InverseGamma(ScalarDistribution):
     def _slopes(self, x: Array) -> Slopes:
         a, scale = self.concentration, self.scale
         excess, log_ratio = _inverted(a, scale, x)
-        return shape_slope(a, excess, log_ratio), -ratio(excess, scale), ratio(excess - 1, x)
+        in_scale = power_slope(a, scale, 1 / x, excess)
+        return shape_slope(a, excess, log_ratio), in_scale, ratio(excess - 1, x)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_inverse_tail(self.concentration, self.scale, x, upper)

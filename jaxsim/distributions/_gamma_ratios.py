@@ -91,10 +91,7 @@ class Beta(ScalarDistribution):
             shape_slope(side.shape, side.excess, side.log_ratio) - digamma_gap(a + b)
             for side in beta_sides(a, b, x, excess)
         )
-        lowered = jnp.where(
-            jnp.minimum(a, b) < 2, (a - 1) * (x - 1) + (b - 1) * x, excess + (1 - 2 * x)
-        )
-        return left, right, chance_slope(a - 1, b - 1, x, lowered)
+        return left, right, chance_slope(a - 1, b - 1, x, excess + (1 - 2 * x))
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _beta_log_tail(self.a, self.b, x, upper)

@@ -1,5 +1,7 @@
 """The closed-form derivatives of log densities, and the quick forms for a law for each datum."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +67,14 @@ CASES = {
         lambda x, m, s: mp.log(s / (s * s + (x - m) ** 2)),
         1.0,
         (1.0, 2.0),
+    ),
+    "a small count": (js.Poisson, lambda k, m: k * mp.log(m) - m, 1, (1e5,)),
+    "a far gamma": (lambda b: js.Gamma(1, b), lambda x, b: mp.log(b) - b * x, 1e5, (50.0,)),
+    "a far inverse gamma": (
+        lambda b: js.InverseGamma(0.125, b),
+        lambda x, b: mp.log(b) / 8 - b / x,
+        2.0**-14,
+        (50.0,),
     ),
     "von Mises": (
         js.VonMises,
@@ -144,3 +154,31 @@ def test_a_truncated_gamma_low_in_its_range():
     np.testing.assert_allclose(
         found, np.log(law.pdf(0.375) / (law.cdf(0.5) - law.cdf(0.25))), atol=2e-5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("law", "expected"),
+    [(js.Gamma, 4), (lambda a: js.Beta(a, 3), 4), (lambda b: js.Beta(3, b), -4 / 3)],
+)
+def test_the_mixed_derivative_at_a_shape_of_one(law, expected):
+    bends = jax.jit(jax.hessian(lambda p: law(p[0]).log_prob(p[1])))(np.float32([1, 0.25]))
+    np.testing.assert_allclose([bends[0, 1], bends[1, 0]], expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda x: js.Mixture([1, 1], [js.Normal(x), js.Laplace(x)]),
+        lambda x: js.Mixture([1, 1], [0, js.Poisson(jnp.exp(x))]),
+        lambda x: js.MultivariateNormal(jnp.zeros(2), jnp.exp(x) * jnp.eye(2)),
+    ],
+)
+def test_a_law_with_a_shortcut_inside_is_pickled(law):
+    joint = js.Joint(x=js.Normal(), y=lambda x: js.Normal(law(x).log_prob(jnp.ones(2)).sum()))
+    point, copy = {"x": 0.5, "y": -1.0}, pickle.loads(pickle.dumps(joint))
+    found, expected = (
+        jax.jit(jax.value_and_grad(lambda p, x=x: x.log_prob(p)))(point) for x in (copy, joint)
+    )
+    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(expected), rtol=1e-5)

@@ -95,6 +95,19 @@ def test_each_run_of_a_batch_has_its_own_key_and_data(key, name):
     np.testing.assert_allclose(means, data.mean(axis=1), atol=0.2 / 300**0.5)
 
 
+@slow
+def test_a_batch_may_be_empty(key):
+    assert jax.eval_shape(jax.vmap(CALLS["smc"], (None, 0)), key, DATA[None][:0]).shape == (0, 1024)
+
+
+@slow
+def test_a_gradient_may_pass_by_a_run(key):
+    def objective(shift):
+        return shift * jax.lax.stop_gradient(CALLS["nuts"](key, DATA + shift)).mean()
+
+    assert jax.grad(jax.jit(objective))(1.0) == pytest.approx(DATA.mean() + 1, abs=0.02)
+
+
 @pytest.mark.cpu_only
 def test_a_batch_skips_work_that_no_element_needs():
     runs = []

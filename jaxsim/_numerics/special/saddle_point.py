@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
+from jax.typing import ArrayLike
 
 from jaxsim._numerics.floats import keep_finite, ratio, safe_log
 from jaxsim._numerics.special.series import horner
@@ -76,10 +77,20 @@ def shape_slope(a: Array, excess: Array, log_ratio: Array) -> Array:
     return jnp.where(abs(excess) < a / 2, short_log1p(excess / a), far) + digamma_gap(a)
 
 
+def power_slope(a: Array, x: Array, rate: ArrayLike, excess: Array) -> Array:
+    """a / x - rate, the slope of a log(x) - rate x, where ``excess`` is rate x - a.
+
+    Each form serves where the other, or its own derivative, would cancel. If x is 0, a must be.
+    """
+    is_near = abs(excess) < (a - 1) / 2
+    top = jnp.where(is_near, -excess, a)
+    return ratio(top, jnp.where(x > 0, x, 1)) - jnp.where(is_near, 0, rate)
+
+
 def chance_slope(a: Array, b: Array, p: Array, excess: Array) -> Array:
-    """a / p - b / (1 - p), where ``excess`` is (a + b) p - a. A count of 0 adds nothing."""
-    top = jnp.where(a == 0, -b, jnp.where(b == 0, a, -excess))
-    return ratio(top, jnp.where(a == 0, 1, p) * jnp.where(b == 0, 1, 1 - p))
+    """a / p - b / (1 - p), where ``excess`` is (a + b) p - a."""
+    inverse = 1 / jnp.where(p < 1, 1 - p, 1)
+    return power_slope(a, p, b * inverse, jnp.where(b > 1, excess * inverse, b * inverse * p - a))
 
 
 def log_binomial_peak(a: Array, b: Array) -> Array:
