@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim._numerics.floats import keep_finite
 from jaxsim._numerics.special.compensated import Count, binomial_excess
 from jaxsim._numerics.special.elementwise import elementwise
 from jaxsim._numerics.special.incomplete import beta_sides, log_beta_tail, log_gamma_tail
@@ -78,7 +79,9 @@ class Poisson(UnboundedCount):
 
     def _slopes(self, x: Array) -> Slopes:
         k = self._count(x)
-        return power_slope(k.value, self.rate, 1, (self.rate - k.value) - k.residue), 0.0
+        # Unless something stands between, XLA adds the two parts of a constant count first.
+        excess = keep_finite(self.rate - k.value) - k.residue
+        return power_slope(k.value, self.rate, 1, excess), 0.0
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_arrival(*self._count(x).next(), self.rate, ~upper)
