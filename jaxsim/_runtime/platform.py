@@ -126,7 +126,8 @@ def _plain_jvp(function: Callable[..., T], primals: Any, tangents: Any) -> tuple
     moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if type(x) is not SymbolicZero}
 
     def of_moving(moved: dict[int, Any]) -> T:
-        return function(*structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]))
+        args = [moved.get(i, x) for i, x in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, args))
 
     return jax.jvp(of_moving, [{i: leaves[i] for i in moving}], [moving])
 
