@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxsim._numerics.floats import power_of_two
 from jaxsim._runtime.arguments import is_traced, require
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.fusion import classes_first
 from jaxsim._runtime.platform import throughout_batch
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._runtime.vectors import matmul
@@ -120,15 +122,16 @@ def _factor_one(cov: Array) -> tuple[Array, ...]:
     # On the scale of correlations, tolerances mean the same whatever the units.
     fixed, eps = lax.stop_gradient(cov), jnp.finfo(cov.dtype).eps
     scale, is_constant = _scale_of(fixed), (fixed.diagonal() == 0)[:, None]
-    is_symmetric = abs(fixed - fixed.T) / scale[:, None] / scale <= jnp.sqrt(eps)
-    is_valid = (is_symmetric & ~(is_constant & (fixed != 0))).all()
     # Powers of two scale without rounding, which would blur a small term on the diagonal.
     unit = power_of_two(scale)
-    trial = from_cholesky(jnp.linalg.cholesky(fixed / unit[:, None] / unit))
-    lower, inverse = unit[:, None] * trial.root, trial.inverse_root / unit
-    least = _least_eigenvalue(inverse * scale)
+    scaled, sizes = fixed * (1 / unit[:, None]) * (1 / unit), scale / unit
+    is_symmetric = (abs(scaled - scaled.T) <= jnp.sqrt(eps) * sizes[:, None] * sizes).all()
+    is_valid = is_symmetric & ~(is_constant & (fixed != 0)).any()
+    trial = from_cholesky(jnp.linalg.cholesky(scaled))
+    least = _least_eigenvalue(trial.inverse_root, sizes)
     is_definite = least > _ROUNDED_ZERO * eps
-    definite = _moving_with(cov, *(jnp.where(is_definite, x, 0) for x in (lower, inverse)))
+    factors = unit[:, None] * trial.root, trial.inverse_root * (1 / unit)
+    definite = _moving_with(cov, *(jnp.where(is_definite, x, 0) for x in factors))
 
     @jax.checkpoint  # or a derivative would fill its many arrays whichever branch was taken
     def either(cov: Array, definite: Factored) -> Factored:
@@ -143,7 +146,7 @@ def _factor_one(cov: Array) -> tuple[Array, ...]:
         throughout_batch(is_definite), lambda _, same: same, either, cov, definite
     )
     root, log_volume = nan_unless((jnp.where(is_constant, 0, root), log_volume), is_valid)
-    return root, inverse_root, log_volume, is_symmetric.all(), least
+    return root, inverse_root, log_volume, is_symmetric, least
 
 
 def _scale_of(cov: Array) -> Array:
@@ -166,18 +169,22 @@ def _moving_with_jvp(primals: Any, tangents: Any) -> tuple[Factored, Factored]:
     (lower, inverse, _), change = (factored := _moving_with(*primals)), tangents[0]
     halves = np.tri(len(lower), dtype=lower.dtype) - np.eye(len(lower), dtype=lower.dtype) / 2
     relative = halves * matmul(matmul(inverse, (change + change.T) / 2), inverse.T)
-    changes = matmul(lower, relative), -matmul(relative, inverse), jnp.trace(relative)
-    return factored, Factored(*changes)
+    # The trace of ``relative``, in a quarter of the work. A density needs no more.
+    usable = jnp.where(lower[0, 0] > 0, lower, np.eye(len(lower), dtype=lower.dtype))
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    growth = (solve(usable, inverse, transpose_a=True) * change).sum() / 2
+    return factored, Factored(matmul(lower, relative), -matmul(relative, inverse), growth)
 
 
-def _least_eigenvalue(inverse_root: Array) -> Array:
-    """By two steps of inverse iteration, or 0 if there is no factor.
+def _least_eigenvalue(inverse_root: Array, sizes: Array) -> Array:
+    """That of the correlations, by two steps of inverse iteration, or 0 if there is no factor.
 
     The longest row already leans on the direction sought, and all the more if it stands out.
     """
-    vector = inverse_root[(inverse_root**2).sum(axis=1).argmax()]
+    vector = sizes * inverse_root[(inverse_root**2).sum(axis=1).argmax()]
     for _ in range(2):
-        vector = apply(inverse_root.T, apply(inverse_root, vector / jnp.linalg.norm(vector)))
+        vector = sizes * vector / jnp.linalg.norm(vector)
+        vector = sizes * apply(inverse_root.T, apply(inverse_root, vector))
     return jnp.nan_to_num(1 / jnp.linalg.norm(vector))
 
 
@@ -196,13 +203,45 @@ def _from_eigenvalues(correlation: Array, scale: Array) -> Factored:
     )
 
 
-def against_subspace(matrix: Factored, x: Array, z: Array) -> tuple[Array, Array]:
-    """Whether ``x``, whose white noise is ``z``, is off the subspace; and whether none can tell.
+def squared_distance(matrix: Factored, cov: Array | None, offset: Array) -> Array:
+    """That of Mahalanobis. Given ``cov``, its derivative needs no product of two matrices."""
+    operands = matrix.inverse_root, matrix.has_variance, offset
+    return _distance(*operands) if cov is None else _distance_by(cov, *operands)
+
+
+def _whitened(inverse_root: Array, has_variance: Array, offset: Array) -> Array:
+    """With the coordinates first, since a short last axis is slow to sum."""
+    z = jnp.einsum("...ij,...j->i...", inverse_root, offset, precision="highest")
+    return jnp.where(classes_first(has_variance, z.ndim), z, 0)
+
+
+def _distance(*operands: Array) -> Array:
+    return (_whitened(*operands) ** 2).sum(axis=0)
+
+
+@jax.custom_jvp
+def _distance_by(cov: Array, *operands: Array) -> Array:
+    return _distance(*operands)
+
+
+@functools.partial(_distance_by.defjvp, symbolic_zeros=True)
+@under_our_settings
+def _distance_by_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The change of the factor is left out, since it is that of ``cov`` in another form.
+    (_, *operands), (change, *_, shift) = primals, tangents
+    pull = apply(operands[0].mT, jnp.moveaxis(_whitened(*operands), 0, -1))
+    shift = 0 if isinstance(shift, SymbolicZero) else 2 * shift
+    stretch = 0 if isinstance(change, SymbolicZero) else apply(change, pull)
+    return _distance_by(*primals), (pull * (shift - stretch)).sum(axis=-1)
+
+
+def against_subspace(matrix: Factored, x: Array, offset: Array) -> tuple[Array, Array]:
+    """Whether ``x``, so far from the mean, is off the subspace; and whether none can tell.
 
     None can if a variance that rounding hid would explain ``x``, and rounding alone would not.
     """
     eps, has_variance = jnp.finfo(matrix.root.dtype).eps, matrix.has_variance
-    squares, root = z * z, matrix.root
+    squares, root = apply(matrix.inverse_root, offset) ** 2, matrix.root
     inside, outside = jnp.where(has_variance, squares, 0), jnp.where(has_variance, 0, squares)
     is_far = outside.max(axis=-1) > jnp.maximum(1, inside.sum(axis=-1))
 

@@ -17,6 +17,7 @@ from jaxsim._numerics.covariance import (
     check_square,
     checked_factor,
     from_cholesky,
+    squared_distance,
 )
 from jaxsim._numerics.floats import keep_finite
 from jaxsim._numerics.special.normal import LOG_SQRT_2PI
@@ -51,13 +52,14 @@ class _Elliptical(Distribution, Checksummed):
     loc: Array
     _matrix: Factored
     _checksum: Any
+    _cov: Array | None = eqx.field(default=None, kw_only=True)  # if given; for derivatives alone
 
     def _checked_leaves(self) -> Any:
         return self._matrix
 
     def _checked(
         self, mean: Any, name: str, matrix: Any, cholesky: Any, dtype: DTypeLike
-    ) -> tuple[Array, Factored]:
+    ) -> tuple[Array, Factored, Array | None]:
         owner = type(self).__name__
         if (matrix is None) == (cholesky is None):
             raise TypeError(f"{owner} takes either {name} or cholesky")
@@ -68,14 +70,14 @@ class _Elliptical(Distribution, Checksummed):
         check_square(name, given, loc.shape[-1])
         broadcast_shapes(owner, mean=loc.shape[:-1], matrix=given.shape[:-2])
         if cholesky is None:
-            return jnp.asarray(loc), checked_factor(name, given, matrix)
+            return jnp.asarray(loc), checked_factor(name, given, matrix), jnp.asarray(given)
         is_above = np.triu(np.ones(given.shape[-2:], bool), 1)
         require((given == 0) | ~is_above, f"{name} must be lower triangular")
         require(
             given.diagonal(0, -2, -1) != 0,
             f"{name} has a zero on its diagonal; give the matrix itself",
         )
-        return jnp.asarray(loc), from_cholesky(given)
+        return jnp.asarray(loc), from_cholesky(given), None
 
     @property
     def batch_shape(self) -> Shape:
@@ -88,7 +90,7 @@ class _Elliptical(Distribution, Checksummed):
         return self.loc.shape[-1:]
 
     def _leaf_ranks(self) -> list[int | None]:
-        return [1, 2, 2, 0, 0, *[0] * len(self._domains)]
+        return [1, 2, 2, 0, 0, *[2] * (self._cov is not None), *[0] * len(self._domains)]
 
     def _is_valid(self) -> Array:
         return super()._is_valid() & self._matrix.is_valid & REAL.holds(self.loc).all(axis=-1)
@@ -99,8 +101,8 @@ class _Elliptical(Distribution, Checksummed):
     def _noise(self, key: Array, shape: Shape) -> Array:
         return apply(self._matrix.root, standard_normal(key, shape + self.event_shape, self._dtype))
 
-    def _log_profile(self, squared_distance: Array, rank: Array) -> Array:
-        """The log density of the round noise."""
+    def _log_profile(self, distance: Array, rank: Array) -> Array:
+        """The log density of the round noise, at this squared distance from 0."""
         raise NotImplementedError
 
     def log_prob(self, x: Any) -> Array:
@@ -119,14 +121,14 @@ class _Elliptical(Distribution, Checksummed):
 
     def _log_prob(self, x: Array) -> Array:
         # With a singular matrix, this is the density on the subspace that holds the draws.
-        has_variance, z = self._matrix.has_variance, apply(self._matrix.inverse_root, x - self.loc)
-        distance = (jnp.where(has_variance, z, 0) ** 2).sum(axis=-1)
+        has_variance, offset = self._matrix.has_variance, x - self.loc
+        distance = squared_distance(self._matrix, self._cov, offset)
         rank = has_variance.sum(axis=-1).astype(distance.dtype)
         # Without the stop, estimators would take this test for a support that moves.
         is_outside, is_doubtful = shortcut(
             has_variance.all(),
             lambda: (jnp.zeros(distance.shape, bool),) * 2,
-            functools.partial(against_subspace, *lax.stop_gradient((self._matrix, x, z))),
+            functools.partial(against_subspace, *lax.stop_gradient((self._matrix, x, offset))),
         )
         log_prob = self._log_profile(distance, rank) - self._matrix.log_volume
         log_prob *= jnp.where(is_doubtful, jnp.nan, 1)  # a product, so that the slope is NaN too
@@ -156,7 +158,7 @@ class MultivariateNormal(_Elliptical):
         self, mean: ArrayLike, cov: ArrayLike | None = None, *, cholesky: ArrayLike | None = None
     ) -> None:
         dtype = common_float(mean, cov, cholesky)
-        self.loc, self._matrix = self._checked(mean, "cov", cov, cholesky, dtype)
+        self.loc, self._matrix, self._cov = self._checked(mean, "cov", cov, cholesky, dtype)
         self._checksum = checksum_of(self, self._matrix.log_volume.ndim)
 
     @property
@@ -167,8 +169,8 @@ class MultivariateNormal(_Elliptical):
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self.loc + self._noise(key, shape)
 
-    def _log_profile(self, squared_distance: Array, rank: Array) -> Array:
-        return -0.5 * squared_distance - rank * LOG_SQRT_2PI
+    def _log_profile(self, distance: Array, rank: Array) -> Array:
+        return -0.5 * distance - rank * LOG_SQRT_2PI
 
     def _mean(self) -> Array:
         return self.loc
@@ -200,7 +202,7 @@ class MultivariateT(_Elliptical):
     ) -> None:
         dtype = common_float(df, mean, scale, cholesky)
         self.df = jnp.asarray(as_parameter("MultivariateT: df", df, POSITIVE, dtype))
-        self.loc, self._matrix = self._checked(mean, "scale", scale, cholesky, dtype)
+        self.loc, self._matrix, self._cov = self._checked(mean, "scale", scale, cholesky, dtype)
         self._checksum = checksum_of(self, self._matrix.log_volume.ndim)
         broadcast_shapes("MultivariateT", df=self.df.shape, mean=self.loc.shape[:-1])
 
@@ -213,11 +215,11 @@ class MultivariateT(_Elliptical):
         stretch = student_scale(fold_in(key, 0), shape, self.df)[..., None]
         return keep_finite(self.loc + stretch * self._noise(fold_in(key, 1), shape))
 
-    def _log_profile(self, squared_distance: Array, rank: Array) -> Array:
+    def _log_profile(self, distance: Array, rank: Array) -> Array:
         a, h = self.df / 2, rank / 2
         # log(Gamma(a + h) / (Gamma(a) a^h)), in a form that does not cancel at large df.
         log_ratio = (a + h - 1) * jnp.log1p(h / a) - h + log_peak(a) - log_peak(a + h)
-        return log_ratio - rank * LOG_SQRT_2PI - (a + h) * jnp.log1p(squared_distance / self.df)
+        return log_ratio - rank * LOG_SQRT_2PI - (a + h) * jnp.log1p(distance / self.df)
 
     def _mean(self) -> Array:
         return nan_unless(self.loc, self.df[..., None] > 1)

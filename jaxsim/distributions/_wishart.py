@@ -1,6 +1,7 @@
 """Laws of covariance matrices, through the triangular factor of Bartlett (1933)."""
 
 import abc
+import functools
 import math
 from typing import Any
 
@@ -198,7 +199,8 @@ def _log_determinant(triangle: Array) -> Array:
 
 
 def _solve(lower: Array, other: Array, left_side: bool = True) -> Array:
-    lower, other = jnp.broadcast_arrays(
-        *(x.astype(common_float(lower, other)) for x in (lower, other))
-    )
-    return lax.linalg.triangular_solve(lower, other, left_side=left_side, lower=True)
+    dtype = common_float(lower, other)
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=left_side, lower=True)
+    # A triangle that the batch shares then takes one call.
+    solve_each = jnp.vectorize(solve, signature="(d,d),(d,d)->(d,d)")
+    return solve_each(lower.astype(dtype), other.astype(dtype))
