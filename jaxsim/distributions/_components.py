@@ -157,9 +157,10 @@ def _log_add(total: Array, log_values: Array, logits: Array) -> Array:
         is_zero = term == -jnp.inf  # where the gradient of logaddexp may be NaN
         return jnp.where(is_zero, total, jnp.logaddexp(total, jnp.where(is_zero, 0, term)))
 
-    def shares(total: Array, log_values: Array, logits: Array) -> tuple[Array, ...]:
+    def shares(total: Array, log_values: Array, logits: Array) -> tuple[Array, tuple[Array, ...]]:
         lead = _weighted(log_values, logits) - total
-        return jax.nn.sigmoid(-lead), jax.nn.sigmoid(lead), jax.nn.sigmoid(lead)
+        share = jax.nn.sigmoid(lead)
+        return add(total, log_values, logits), (jax.nn.sigmoid(-lead), share, share)
 
     return with_slopes(add, shares, total, log_values, logits)
 

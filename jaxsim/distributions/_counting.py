@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._numerics.floats import keep_finite
 from jaxsim._numerics.special.compensated import Count, binomial_excess
 from jaxsim._numerics.special.elementwise import elementwise
 from jaxsim._numerics.special.incomplete import beta_sides, log_beta_tail, log_gamma_tail
@@ -55,7 +54,7 @@ def log_race(
 def _log_arrival(k: Array, residue: Array, rate: Array, late: Array) -> Array:
     """The log chance that the k-th event comes in time or, where ``late``, that it doesn't."""
     log_ratio = log_scaled(rate, jnp.ones((), k.dtype), k)
-    return log_gamma_tail(k, rate, (rate - k) - residue, log_ratio, late)
+    return log_gamma_tail(k, rate, Count(k, residue).short_of(rate), log_ratio, late)
 
 
 class Poisson(UnboundedCount):
@@ -79,9 +78,7 @@ class Poisson(UnboundedCount):
 
     def _slopes(self, x: Array) -> Slopes:
         k = self._count(x)
-        # Unless something stands between, XLA adds the two parts of a constant count first.
-        excess = keep_finite(self.rate - k.value) - k.residue
-        return power_slope(k.value, self.rate, 1, excess), 0.0
+        return power_slope(k.value, self.rate, 1, k.short_of(self.rate)), 0.0
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         return _log_arrival(*self._count(x).next(), self.rate, ~upper)

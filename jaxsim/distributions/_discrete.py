@@ -49,13 +49,12 @@ class DiscreteDistribution(ScalarDistribution):
         x = self._invert_tail(jnp.where(p > 0, p + jnp.where(upper, slack, -slack), 0.25), upper)
         return jnp.where(p > 0, x, jnp.where(upper, high, low))
 
-    def _extended_log_prob(self, x: Array) -> Array:
+    def _within_support(self, x: Array) -> tuple[Array, Array]:
         k, (low, high) = self._count(x), self._support()
         inside = ~_is_below(k, low) & ~_is_below(high, k)
         if is_float(x):
             inside &= jnp.isfinite(k.value) & (k.value == jnp.floor(k.value))
-        log_prob = self._log_prob(jnp.where(inside, x, jnp.asarray(low, x.dtype)))
-        return jnp.where(inside, log_prob, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
+        return inside, jnp.asarray(low, x.dtype)
 
     def _tail_anywhere(self, x: Array, upper: ArrayLike) -> Array:
         tail = jnp.exp(self._log_tail_anywhere(x, upper))

@@ -192,7 +192,7 @@ class LogNormal(ScalarDistribution):
         return jnp.where(x > 0, self._normal._log_prob(log_x) - log_x, -jnp.inf)
 
     def _slopes(self, x: Array) -> Slopes:
-        *others, along = self._normal._slopes(jnp.log(x))
+        *others, along = self._normal._slopes(jnp.log(jnp.where(x > 0, x, 1)))
         return *others, (along - 1) / x
 
     def _log_tail(self, x: Array, upper: Array) -> Array:

@@ -165,7 +165,7 @@ class InverseGamma(ScalarDistribution):
         return jnp.where(x > 0, log_prob, -jnp.inf)
 
     def _slopes(self, x: Array) -> Slopes:
-        a, scale = self.concentration, self.scale
+        a, scale, x = self.concentration, self.scale, jnp.where(x > 0, x, 1)
         excess, log_ratio = _inverted(a, scale, x)
         in_scale = power_slope(a, scale, 1 / x, excess)
         return shape_slope(a, excess, log_ratio), in_scale, ratio(excess - 1, x)

@@ -123,7 +123,7 @@ class Cauchy(Symmetric):
 
     def _standard_log_prob(self, z: Array) -> Array:
         is_near = abs(z) < _FAR
-        log = jnp.log1p(jnp.where(is_near, jnp.clip(z, -2 * _FAR, 2 * _FAR) ** 2, abs(z)))
+        log = jnp.log(jnp.where(is_near, 1 + jnp.clip(z, -2 * _FAR, 2 * _FAR) ** 2, abs(z)))
         return -math.log(math.pi) - jnp.where(is_near, 1, 2) * log
 
     def _standard_slope(self, z: Array) -> Array:

@@ -125,18 +125,21 @@ class ScalarDistribution(Distribution):
     def _log_prob_anywhere(self, x: Array) -> Array:
         x = self._as_argument(x)
         if self._has_slopes:
-            return with_slopes(_extended_and_checked, type(self)._slopes, self, x)
+            return with_slopes(_extended_and_checked, _value_and_slopes, self, x)
         return self._extended_log_prob(x)
 
     def _as_argument(self, x: Array) -> Array:
         """``x`` in the dtype that ``_log_prob`` takes."""
         return self._as_number(x)
 
-    def _extended_log_prob(self, x: Array) -> Array:
+    def _within_support(self, x: Array) -> tuple[Array, Array]:
+        """Whether ``x`` is in the support, and a point that is."""
         low, high = self._support()
-        inside = (x >= low) & (x <= high) & jnp.isfinite(x)
-        log_prob = self._log_prob(jnp.where(inside, x, self._inner_point(x)))
-        return jnp.where(inside, log_prob, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
+        return (x >= low) & (x <= high) & jnp.isfinite(x), self._inner_point(x)
+
+    def _extended_log_prob(self, x: Array) -> Array:
+        inside, point = self._within_support(x)
+        return _unless_outside(self._log_prob(jnp.where(inside, x, point)), inside, x)
 
     def _log_tail_anywhere(self, x: Array, upper: ArrayLike) -> Array:
         """``_log_tail`` extended to every ``x``."""
@@ -219,6 +222,16 @@ def require_scalar(what: str, dist: Any) -> ScalarDistribution:
 @jax.jit
 def _extended_and_checked(dist: ScalarDistribution, x: Array) -> Array:
     return nan_unless(dist._extended_log_prob(x), dist._is_valid())
+
+
+def _unless_outside(log_prob: Array, inside: Array, x: Array) -> Array:
+    return jnp.where(inside, log_prob, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
+
+
+def _value_and_slopes(dist: ScalarDistribution, x: Array) -> tuple[Array, Slopes]:
+    """Only autodiff needs a stand-in. Without one, the two share their logs and quotients."""
+    log_prob = _unless_outside(dist._log_prob(x), dist._within_support(x)[0], x)
+    return nan_unless(log_prob, dist._is_valid()), dist._slopes(x)
 
 
 @functools.partial(jax.jit, static_argnames=("upper", "log"))

@@ -20,10 +20,12 @@ from jaxsim._runtime.arguments import (
     as_parameter,
     broadcast_shapes,
     common_float,
+    is_large,
     is_traced,
     require,
 )
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.mapping import WORKSPACE, map_points
 from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.vectors import moving
 from jaxsim.distributions._adapter import as_distribution
@@ -37,6 +39,8 @@ from jaxsim.distributions._scalar import ScalarDistribution, require_scalar
 _MOST_ROUNDING = 0.01
 # A mass found by subtraction must hold this many roundings, as in ``Truncation.is_resolved``.
 _LEAST_ROUNDINGS = 1e4
+# The numbers that the careful log density and its gradient hold for one law, as XLA counts them.
+_CAREFUL_WIDTH = 400
 
 
 class Truncated(ScalarDistribution):
@@ -141,19 +145,29 @@ class Truncated(ScalarDistribution):
         law = Tails(*tails, density, dist._inner_point(low), plain)
         return Truncation(law, low, high)
 
-    def _quickly(self, plain: Callable[[Array], Array], careful: Callable[[], Array]) -> Array:
-        """``plain(log_mass)`` if no interval of a batch is narrow or far out, else ``careful()``.
+    def _quickly(
+        self, plain: Callable[[Array], Array], careful: Callable[..., Array], *x: Array
+    ) -> Array:
+        """``plain(log_mass)`` if no interval is narrow or far out, else ``careful(self, *x)``.
 
         The careful forms cost a hundred times more, which tells when each datum has its own.
         """
-        if not self._has_slope or not self.batch_shape:
-            return careful()
+        if not self._has_slope or not (shape := self.batch_shape):
+            return careful(self, *x)
+
+        def in_blocks() -> Array:
+            is_each = jnp.broadcast_shapes(shape, *map(jnp.shape, x)) == shape
+            if not (is_each and is_large(math.prod(shape) * _CAREFUL_WIDTH, WORKSPACE)):
+                return careful(self, *x)
+            each = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), (self, *x))
+            return map_points(lambda one: careful(*one), each, len(shape), _CAREFUL_WIDTH)
+
         log_mass, is_plain = plain_log_mass(self.dist._log_tail_anywhere, *self._support())
-        return shortcut(is_plain.all(), lambda: plain(log_mass), careful)
+        return shortcut(is_plain.all(), lambda: plain(log_mass), in_blocks)
 
     def _is_valid(self) -> Array:
         is_resolved = self._quickly(
-            lambda log_mass: jnp.ones(log_mass.shape, bool), lambda: self._truncation.is_resolved
+            lambda log_mass: jnp.ones(log_mass.shape, bool), lambda law: law._truncation.is_resolved
         )
         return self.dist._is_valid() & (self.low <= self.high) & is_resolved & ~self._is_coarse
 
@@ -182,13 +196,13 @@ class Truncated(ScalarDistribution):
         is_outside = (x < self.low) | (x > self.high)
         uncut = self.dist._log_prob_anywhere(x)
 
-        def careful() -> Array:
-            log_prob = uncut - (whole := self._truncation).log_mass
-            if self._has_slope:
-                return whole.far_tail().log_prob(self._as_number(x), log_prob)
+        def careful(law: Truncated, x: Array, uncut: Array) -> Array:
+            log_prob = uncut - (whole := law._truncation).log_mass
+            if law._has_slope:
+                return whole.far_tail().log_prob(law._as_number(x), log_prob)
             return log_prob
 
-        log_prob = self._quickly(lambda log_mass: uncut - log_mass, careful)
+        log_prob = self._quickly(lambda log_mass: uncut - log_mass, careful, x, uncut)
         return jnp.where(is_outside, -jnp.inf, log_prob)
 
     _log_prob_anywhere = _log_prob

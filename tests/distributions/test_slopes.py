@@ -182,3 +182,63 @@ def test_a_law_with_a_shortcut_inside_is_pickled(law):
         jax.jit(jax.value_and_grad(lambda p, x=x: x.log_prob(p)))(point) for x in (copy, joint)
     )
     np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(expected), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("df", [None, 3.0], ids=["normal", "t"])
+def test_derivatives_through_a_covariance(df):
+    t, points = np.float32([0, 0.4, 1.5]), np.float32([[0.3, -1, 2], [1, 0.5, 0]])
+
+    def log_prob(p):
+        cov = p[0] * jnp.exp(-((t[:, None] - t) ** 2) / p[1]) + 0.25 * np.eye(3)
+        law = js.MultivariateT(df, p[2] * t, cov) if df else js.MultivariateNormal(p[2] * t, cov)
+        return law.log_prob(points).sum()
+
+    def formula(size, length, slope):
+        rows = [[size * mp.exp(-float((a - b) ** 2) / length) for a in t] for b in t]
+        cov = mp.matrix(rows) + mp.eye(3) / 4
+        offsets = [mp.matrix(x.tolist()) - slope * mp.matrix(t.tolist()) for x in points]
+        distances = [(x.T * cov**-1 * x)[0] for x in offsets]
+        falls = [(df + 3) * mp.log(1 + x / df) if df else x for x in distances]
+        return -sum(falls) / 2 - mp.log(mp.det(cov))
+
+    start, units = np.float32([1.5, 2, -0.5]), np.eye(3, dtype=int)
+
+    def expected(orders):
+        return float(mp.diff(formula, tuple(map(mp.mpf, start.tolist())), tuple(orders)))
+
+    slopes, bends = jax.jit(lambda p: (jax.grad(log_prob)(p), jax.hessian(log_prob)(p)))(start)
+    np.testing.assert_allclose(slopes, [expected(i) for i in units], rtol=1e-4)
+    np.testing.assert_allclose(bends, [[expected(i + j) for i in units] for j in units], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_slope_on_the_line_of_a_singular_covariance():
+    def log_prob(scale):
+        cov = scale**2 * np.float32([[1, 2], [2, 4]])
+        return js.MultivariateNormal(np.zeros(2), cov).log_prob(np.float32([3, 6]))
+
+    assert jax.jit(jax.grad(log_prob))(2.0) == pytest.approx(9 / 8 - 1 / 2, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_many_truncated_laws_far_out_need_little_memory():
+    loc = np.linspace(-300, 3, 2**17, dtype=np.float32)
+
+    def log_prob(loc):
+        values = js.Truncated(js.Normal(loc), 0.0).log_prob(0.01)
+        return values.sum(), values
+
+    compiled = jax.jit(jax.grad(log_prob, has_aux=True)).lower(loc).compile()
+    (slopes, values), exact = compiled(loc), np.float64(loc)
+    log_mass = special.log_ndtr(exact)
+    hazard = np.exp(stats.norm.logpdf(exact) - log_mass)
+    np.testing.assert_allclose(values, stats.norm.logpdf(0.01, exact) - log_mass, atol=1e-4)
+    np.testing.assert_allclose(slopes, 0.01 - exact - hazard, rtol=1e-4, atol=1e-4)
+    assert compiled.memory_analysis().temp_size_in_bytes < 100 * loc.nbytes
+
+
+def test_a_constant_count_keeps_its_last_digits():
+    count, law = 10**9 + 31_004, stats.poisson(1e9)
+    found = jax.jit(lambda rate: js.Poisson(rate).log_prob(count))(1e9)
+    assert found == pytest.approx(law.logpmf(count), abs=2e-5)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxsim._numerics.floats import keep_finite
+
 
 class Count(NamedTuple):
     """The number ``value + residue``: its nearest float, and what rounding to that left out."""
@@ -39,6 +41,11 @@ class Count(NamedTuple):
         value = self.value + 1
         # The maximum only keeps XLA from cancelling the value against itself.
         return Count(value, self.residue + (1 - (jnp.maximum(value, 1) - self.value)))
+
+    def short_of(self, mean: Array) -> Array:
+        """``mean`` less this count."""
+        # Unless something stands between, XLA adds the two parts of a constant count first.
+        return keep_finite(mean - self.value) - self.residue
 
     def is_below(self, other: "Count") -> Array:
         return jnp.where(

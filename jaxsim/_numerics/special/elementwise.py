@@ -34,8 +34,8 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
 def with_slopes(function: Callable[..., Array], slopes: Callable[..., Any], *args: Any) -> Array:
     """``function(*args)``, for pytrees of arrays that broadcast, with a quicker derivative.
 
-    ``slopes(*args)`` gives the partial derivative in each leaf, or None to have it found by forward
-    mode. They count as 0 where the value is not finite, so they need not be right there.
+    ``slopes(*args)`` gives the value, and the partial derivative in each leaf or None to have it
+    found by forward mode. These count as 0 where the value is not finite, whatever they are.
 
     The function must be differentiable as it stands too, since the readers of programs open it.
     """
@@ -46,8 +46,8 @@ def with_slopes(function: Callable[..., Array], slopes: Callable[..., Any], *arg
 
     def value_and_partials(moving: Sequence[int], *leaves: Array) -> tuple[Array, list[Array]]:
         is_many = any(is_large(x.size, MANY) for x in leaves)
-        value = unfused(lambda: sloped(*leaves)) if is_many else sloped(*leaves)
-        known = slopes(*jax.tree.unflatten(structure, leaves))
+        plain, known = slopes(*jax.tree.unflatten(structure, leaves))
+        value = unfused(lambda: plain) if is_many else plain
         found = (
             _forward(sloped, [i], *leaves)[1][0] if known[i] is None else known[i] for i in moving
         )

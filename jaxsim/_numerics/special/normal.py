@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
+from jaxsim._numerics.special.saddle_point import short_log1p
 from jaxsim._numerics.special.series import horner, quick_log
 from jaxsim._runtime.arguments import is_large
 from jaxsim._runtime.fusion import MANY
@@ -77,8 +78,9 @@ def normal_log_sf(z: Array) -> Array:
     """log P(Z > z), with relative accuracy for every z."""
     size = abs(z)
     tail = 0.5 * erfc(size * math.sqrt(0.5))
-    far = -0.5 * z * z - LOG_SQRT_2PI + jnp.log(_mills_series(size) / size)
-    return jnp.where(z < 0, jnp.log1p(-tail), jnp.where(z > 9, far, jnp.log(tail)))
+    log = jnp.log(jnp.where(z > 9, _mills_series(size) / size, tail))
+    far = -0.5 * z * z - LOG_SQRT_2PI + log
+    return jnp.where(z < 0, short_log1p(-tail), jnp.where(z > 9, far, log))
 
 
 def normal_hazard(z: Array) -> Array:

@@ -16,6 +16,7 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.floats import keep_finite, ratio, safe_log
+from jaxsim._numerics.special.compensated import Count
 from jaxsim._numerics.special.series import horner
 from jaxsim._numerics.special.textbook import textbook
 from jaxsim._runtime.settings import under_our_settings
@@ -179,7 +180,7 @@ def deviance(a: Array, excess: Array, log_ratio: Array, extra_power: int = 0) ->
 def log_poisson_term(k: Array, residue: Array, mean: Array) -> Array:
     """log(mean^n e^-mean / n!), for the count n = k + residue."""
     log_ratio = log_scaled(mean, jnp.ones((), k.dtype), jnp.maximum(k, 1))
-    return log_peak(k) - deviance(k, (mean - k) - residue, log_ratio)
+    return log_peak(k) - deviance(k, Count(k, residue).short_of(mean), log_ratio)
 
 
 @textbook(lambda a, rate, x, _: a * jnp.log(rate) + xlogy(a - 1, x) - rate * x - gammaln(a))
