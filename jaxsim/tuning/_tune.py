@@ -23,6 +23,7 @@ from jaxsim._runtime.bits import check_key
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace, readable
 from jaxsim._spaces.layout import size_of
+from jaxsim._tracing.ahead import may_compile_ahead
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim._tracing.watching import watched
@@ -41,6 +42,8 @@ OBJECTIVES = ("bound", "ess", "kl", "variance")
 
 # The default optimisers factor a matrix with a row for each parameter.
 _MOST_NATURAL_PARAMETERS = 256
+# With fewer numbers, LLVM's optimiser takes several times as long as it saves in a run.
+_LITTLE_WORK = 2**21
 _FEWEST_EFFECTIVE_DRAWS = 10  # a gradient from fewer is uncertain by over a third
 _LEAST_FALL = 0.05  # the loss is a log, so this is 5 % of the cost
 
@@ -151,7 +154,10 @@ def tune(
         problem = WeightObjective(*shared, integrand, is_squared=objective != "kl")
     optimizer = _optimizer(optimizer, problem, params, steps)
     work = steps * n * read.log_density.width
-    return read.report(watched(_tune, work, key, problem, optimizer, params, steps=steps))
+    given = key, problem, optimizer, params
+    is_brief = work < _LITTLE_WORK and not problem.is_random  # a random one takes all its steps
+    run = _tune_unoptimized if is_brief and may_compile_ahead(given) else _tune
+    return read.report(watched(run, work, *given, steps=steps))
 
 
 def _check_family(family: Any) -> None:
@@ -199,3 +205,8 @@ def _tune(key: Array, objective: Objective, optimizer: Optimizer, init: Any, ste
     params, loss, losses = nan_unless((params, loss, losses), status.ok)
     n_weights = objective.n if objective.is_random else None
     return Tuned(params, objective.family(params), loss, losses, n_steps, status, n_weights)
+
+
+_tune_unoptimized = jax.jit(
+    _tune, static_argnames="steps", compiler_options={"xla_backend_optimization_level": 0}
+)
