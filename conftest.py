@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
+from jaxsim._tracing import set_up
 
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
@@ -75,6 +76,13 @@ def _strict_promotion(request):
     is_strict = not any(map(request.node.get_closest_marker, ("manual", "lenient")))
     jax.config.update("jax_numpy_rank_promotion", "raise" if is_strict else "allow")
     jax.config.update("jax_numpy_dtype_promotion", "strict" if is_strict else "standard")
+
+
+@pytest.fixture(autouse=True)
+def _traced_set_up(request, monkeypatch):
+    """So that a test under ``jit`` takes the path of a target with traced parameters."""
+    if not any(map(request.node.get_closest_marker, ("manual", "early_set_up"))):
+        monkeypatch.setattr(set_up, "may_run_early", lambda _: False)
 
 
 @pytest.fixture(autouse=True)

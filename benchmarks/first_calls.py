@@ -32,6 +32,10 @@ def inverted(key, target=log_gamma, support=SUPPORT):
     return js.from_density(target, support).sample(key, DRAWS)
 
 
+def inverted_at(key, power):
+    return inverted(key, lambda x: power * jnp.log(x) - x)
+
+
 def tuned_rate(key):
     return js.tune(key, log_gamma, js.Exponential, 0.1).params
 
@@ -97,6 +101,9 @@ CALLS = {
         inverted, 0.4, 0.1, lambda key: inverted(key, lambda x: -(x**2) / 2, (-np.inf, np.inf))
     ),
     "`from_density` and its draws, under `jit`": FirstCall(jax.jit(inverted), 1.5, 0.5),
+    "The same, with a traced parameter": FirstCall(
+        lambda key: jax.jit(inverted_at)(key, 1.1), 1.5, 0.5
+    ),
     "`rejection`, finding its bound": FirstCall(
         lambda key: js.rejection(key, log_gamma, js.Exponential(0.476), DRAWS).samples, 1, 0.5
     ),

@@ -40,30 +40,6 @@ def is_concrete(leaf: Any) -> bool:
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
 
 
-def host_or_jit(
-    *static_argnames: str, is_small: Callable[[Any], bool] = lambda _: True
-) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Like ``jax.jit``, but an eager call runs on NumPy arrays, if its first argument is small.
-
-    Static arguments go by name.
-    """
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        compiled = jax.jit(function, static_argnames=static_argnames)
-
-        @functools.wraps(function)
-        def run(*args: Any, **static: Any) -> T:
-            is_readable = is_eager(args) and all(map(is_on_host, jax.tree.leaves(args)))
-            if not (is_readable and is_small(args[0])):
-                return compiled(*args, **static)
-            with np.errstate(all="ignore"):
-                return jax.device_put(function(*on_host(args), **static))
-
-        return run
-
-    return decorate
-
-
 def on_host(tree: T) -> T:
     """With NumPy arrays for leaves, except for PRNG keys."""
 

@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jaxsim._runtime.arguments import as_numbers, common_float
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import host_or_jit, namespace
+from jaxsim._runtime.host import namespace
 from jaxsim._runtime.platform import is_on_mesh
+from jaxsim._tracing.set_up import host_or_jit
 
 # A statistic needs some hundred bytes for each draw, so coordinates go through in batches.
 _DRAWS_PER_BATCH = 2**20

@@ -15,9 +15,10 @@ from jaxsim._numerics.weights import places_by_weight
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate
 from jaxsim._runtime.arguments import default_float, is_traced
-from jaxsim._runtime.host import frozen, host_or_jit, namespace, primal, readable
+from jaxsim._runtime.host import frozen, namespace, primal, readable
 from jaxsim._spaces.layout import flatten
 from jaxsim._tracing.evaluation import at_points
+from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._adapter import as_distribution, can_draw
 from jaxsim.distributions._base import Distribution

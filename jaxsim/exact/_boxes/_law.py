@@ -18,7 +18,7 @@ from jaxsim._runtime.arguments import Shape, as_count
 from jaxsim._runtime.bits import fold_in, lane_indices, random_block
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import unfused
-from jaxsim._runtime.host import frozen, host_or_jit, is_concrete, namespace, readable
+from jaxsim._runtime.host import frozen, is_concrete, namespace, readable
 from jaxsim._runtime.platform import one_by_one
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import count_below, take
@@ -26,6 +26,7 @@ from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.layout import Layout, flatten
 from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
+from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged, combine
 from jaxsim.distributions._base import refuse_batch
 from jaxsim.distributions._checksum import Checksummed, checksum_of, trusted, unless_changed

@@ -13,9 +13,10 @@ from jax.typing import ArrayLike
 from jaxsim._numerics.power_tail import power_tail
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import POSITIVE, REAL, as_count, as_parameter
-from jaxsim._runtime.host import frozen, host_or_jit, namespace
+from jaxsim._runtime.host import frozen, namespace
 from jaxsim._spaces.support import as_range, as_support
 from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.exact._boxes._law import from_density_in_box

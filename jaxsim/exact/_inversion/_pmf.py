@@ -23,12 +23,13 @@ from jaxsim._runtime.arguments import (
     is_large,
     is_traced,
 )
-from jaxsim._runtime.host import frozen, host_or_jit, is_eager, namespace
+from jaxsim._runtime.host import frozen, is_eager, namespace
 from jaxsim._runtime.uniforms import two_sided_uniform
 from jaxsim._runtime.vectors import count_below, greatest, shifted, tail_sums, take, total
 from jaxsim._spaces.support import as_range, as_support
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.evaluation import evaluate
+from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._discrete import DiscreteDistribution

@@ -18,8 +18,8 @@ from jax import Array, lax
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count
 from jaxsim._runtime.bits import check_key, fold_in
-from jaxsim._runtime.fusion import unfused
-from jaxsim._runtime.host import host_or_jit, namespace
+from jaxsim._runtime.fusion import keep_threads, unfused
+from jaxsim._runtime.host import namespace
 from jaxsim._runtime.loop import Tally
 from jaxsim._runtime.scans import running_sum
 from jaxsim._runtime.uniforms import uniform
@@ -27,6 +27,7 @@ from jaxsim._runtime.vectors import greatest, running_max, take
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.evaluation import evaluate, value_and_slope
 from jaxsim._tracing.gradients import refuse_gradient
+from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._rejection._accept import (
     NAN_TARGET,
@@ -195,7 +196,8 @@ def _draw(
         return lax.optimization_barrier(evaluate(target, x).astype(dtype)) - shape.top
 
     def propose(index: Array, progress: _Progress) -> tuple[Array, Array, _Progress]:
-        block_key = fold_in(key, index)
+        # As one kernel, a loop of short blocks takes ten seconds to compile.
+        block_key = fold_in(key, keep_threads(index))
         proposed, piece = hull.sample(fold_in(block_key, 0), block, table)
         x = unfused(lambda: jnp.clip(proposed, *shape.extent))
         chord, tangent = hull.bounds(x, piece)

@@ -14,11 +14,12 @@ from jaxsim._results.result import Result, brief
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import frozen, host_or_jit, is_eager, namespace
+from jaxsim._runtime.host import frozen, is_eager, namespace
 from jaxsim._runtime.vectors import moving
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.evaluation import evaluate
 from jaxsim._tracing.moving_switches import switch_displacement
+from jaxsim._tracing.set_up import host_or_jit
 from jaxsim.exact._rejection._accept import BOUND_VIOLATED, NAN_TARGET, rounding
 from jaxsim.exact._rejection._chart import bounds_of
 from jaxsim.exact._rejection._multistart import MAX_DIMENSION, Search

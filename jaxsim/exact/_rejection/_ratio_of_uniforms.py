@@ -12,11 +12,11 @@ from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count
 from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import host_or_jit
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import greatest, take
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.gradients import refuse_gradient
+from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._rejection._accept import (
     NO_GRADIENT,
