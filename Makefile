@@ -4,6 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests of one file share compiled code, so a file stays with one worker.
 PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
+# The workers fill the cores, so more threads only cost time; and no test reads XLA's line numbers.
+PYTEST := OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$(XLA_FLAGS) --xla_cpu_parallel_codegen_split_count=1" \
+	JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 $(BIN)/python -m pytest $(PARALLEL)
 PROGRAMS := --dist worksteal tests/tracing tests/bounds
 LAWS := tests/random tests/distributions tests/exact tests/estimate tests/mcmc tests/particles
 
@@ -13,27 +16,27 @@ demo: $(VENV)/.plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest $(PARALLEL) -m "not (medium or slow or manual)" $(ARGS)
+	$(PYTEST) -m "not (medium or slow or manual)" $(ARGS)
 
 test-medium: $(VENV)/.test
-	$(BIN)/python -m pytest $(PARALLEL) -m "medium and not slow" $(ARGS)
+	$(PYTEST) -m "medium and not slow" $(ARGS)
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest $(PARALLEL) -m slow $(ARGS)
+	$(PYTEST) -m slow $(ARGS)
 
 # What reads programs must also understand the forms that the next JAX will give them.
 test-programs: $(VENV)/.test
-	$(BIN)/python -m pytest $(PARALLEL) $(PROGRAMS) $(ARGS)
-	JAX_CUSTOM_JVP3=1 JAX_REMAT3=1 $(BIN)/python -m pytest $(PARALLEL) $(PROGRAMS) $(ARGS)
+	$(PYTEST) $(PROGRAMS) $(ARGS)
+	JAX_CUSTOM_JVP3=1 JAX_REMAT3=1 $(PYTEST) $(PROGRAMS) $(ARGS)
 
 manual: $(VENV)/.test
-	$(BIN)/python -m pytest $(PARALLEL) --dist worksteal -m manual jaxsim tests $(ARGS)
+	$(PYTEST) --dist worksteal -m manual jaxsim tests $(ARGS)
 
 # The compiler goes in an environment of its own, since JAX would look for a GPU at every start.
 gpu-check: $(VENV)/.test
 	$(MAKE) --no-print-directory VENV=$(VENV)-gpu $(VENV)-gpu/.test $(VENV)-gpu/.gpu-compiler
 	$(VENV)-gpu/bin/python -m benchmarks.gpu $(ARGS)
-	$(BIN)/python -m pytest $(PARALLEL) --as-gpu -k "$(LAW_TESTS)" tests/test_platforms.py $(LAWS)
+	$(PYTEST) --as-gpu -k "$(LAW_TESTS)" tests/test_platforms.py $(LAWS)
 
 # On a machine that has an NVIDIA GPU. The benchmark runs whatever the tests find.
 gpu: $(VENV)/.test $(VENV)/.bench $(VENV)/.gpu

@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the doctests."""
 
+import gc
 import sys
 
 import jax
@@ -12,6 +13,8 @@ import jaxsim as js
 from jaxsim._tracing import set_up
 
 jax.config.update("jax_num_cpu_devices", 4)
+# Tracing makes many small objects, and Python's collector would take a tenth of the time.
+gc.set_threshold(200_000, 30, 100)
 matplotlib.use("Agg")
 
 

@@ -239,6 +239,8 @@ def _trace(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
         shapes = ", ".join(str(jax.tree.map(jnp.shape, x)) for x in shapes_of(examples))
         error.add_note(f"jaxsim calls {name} on one point at a time, here of shape {shapes}")
         raise
+    if any(isinstance(x, jax.Ref) for x in closed.consts):
+        raise TypeError(f"{name} closes over a mutable array; read it first, as in x = ref[...]")
     jaxpr, constants = _lift_constants(closed)
     if uses_references(jaxpr):  # as one sealed call, it is never read step by step
         run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr, []))

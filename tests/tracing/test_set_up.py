@@ -32,9 +32,13 @@ def test_a_failure_is_still_a_status():
 @pytest.mark.slow
 def test_a_function_with_a_state_is_read_at_each_call():
     rates = [1.0]
-    in_numpy, cell = js.from_numpy(lambda x: -rates[0] * x, vectorized=True), jax.new_ref(1.0)
-    for target in (in_numpy, lambda x: -cell[...] * x):
-        mean = jax.jit(lambda target=target: js.from_density(target, (0, 100)).mean)
-        for rate in (1.0, 4.0):
-            rates[0] = cell[...] = rate
-            assert mean() == pytest.approx(1 / rate, rel=1e-3)
+    target = js.from_numpy(lambda x: -rates[0] * x, vectorized=True)
+    mean = jax.jit(lambda: js.from_density(target, (0, 100)).mean)
+    for rates[0] in (1.0, 4.0):
+        assert mean() == pytest.approx(1 / rates[0], rel=1e-3)
+
+
+def test_a_mutable_array_is_refused():
+    rate = jax.new_ref(1.0)
+    with pytest.raises(TypeError, match="mutable array"):
+        js.from_density(lambda x: -rate[...] * x, SUPPORT)
