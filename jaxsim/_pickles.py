@@ -6,11 +6,12 @@ import sys
 import types
 from typing import Any
 
-from jaxsim._numerics.covariance import Factored
+from jaxsim._numerics.covariance import Factored, Given
 from jaxsim._results.caveats import SamplingWarning
 from jaxsim._results.estimate import Estimate, _Derived
 from jaxsim._results.result import Result
 from jaxsim._results.status import Fault, SamplingError, Status
+from jaxsim.distributions._elliptical import _Elliptical
 from jaxsim.mcmc._kernel import Counts, PathStats
 from jaxsim.particles._bridge import History, Population
 from jaxsim.targets._coverage import Missed
@@ -58,6 +59,12 @@ def _restore(self: Any, state: dict[str, Any]) -> None:
     vars(self).update({_FORMER_FIELDS.get(name, name): x for name, x in state.items()})
 
 
+def _restore_elliptical(self: Any, state: dict[str, Any]) -> None:
+    vars(self).update(state)
+    if "_given" not in state:
+        vars(self)["_given"] = Given.of(state["_matrix"].root, is_root=True)
+
+
 def register() -> None:
     """Let ``pickle`` find the former names."""
     for path, names in _FORMER_NAMES.items():
@@ -66,3 +73,4 @@ def register() -> None:
             vars(module).setdefault(name, item)
     for cls in (Result, Population):
         cls.__setstate__ = _restore  # type: ignore[union-attr]
+    _Elliptical.__setstate__ = _restore_elliptical  # type: ignore[attr-defined]

@@ -61,10 +61,10 @@ def is_opaque(function: Staged) -> bool:
 @functools.lru_cache(maxsize=256)
 def steps_without_bounds(program: Program) -> str:
     """Their names, or just that of a callback if there is one."""
-    found = []
+    unknown: set[str] = set()
 
     def trace(function: Staged, x: Array) -> None:
-        found.extend(bound(Interpreter(is_outward=False), function, x, x))
+        unknown.update(bound(Interpreter(is_outward=False), function, x, x)[0].unknown)
 
     jax.eval_shape(trace, *program.examples())
-    return CALLBACK if CALLBACK in found[0].unknown else ", ".join(sorted(found[0].unknown))
+    return CALLBACK if CALLBACK in unknown else ", ".join(sorted(unknown))

@@ -43,6 +43,17 @@ class Factored(NamedTuple):
         return (self.root != 0).any(axis=-2)
 
 
+class Given(NamedTuple):
+    """The matrix that a ``Factored`` came from. It serves only to take a derivative."""
+
+    matrix: Array
+    is_root: Array  # 1 for a root and 0 for a covariance; a float, to suit ``jax.grad``
+
+    @classmethod
+    def of(cls, matrix: Any, is_root: bool) -> "Given":
+        return cls(jnp.asarray(matrix), jnp.full(matrix.shape[:-2], is_root, matrix.dtype))
+
+
 def check_square(name: str, matrix: Any, dimension: int) -> None:
     if matrix.shape[-2:] != (dimension, dimension):
         raise ValueError(
@@ -203,10 +214,9 @@ def _from_eigenvalues(correlation: Array, scale: Array) -> Factored:
     )
 
 
-def squared_distance(matrix: Factored, cov: Array | None, offset: Array) -> Array:
-    """That of Mahalanobis. Given ``cov``, its derivative needs no product of two matrices."""
-    operands = matrix.inverse_root, matrix.has_variance, offset
-    return _distance(*operands) if cov is None else _distance_by(cov, *operands)
+def squared_distance(matrix: Factored, given: Given, offset: Array) -> Array:
+    """That of Mahalanobis, with a derivative that needs no product of two matrices."""
+    return _distance(*given, matrix.inverse_root, matrix.has_variance, offset)
 
 
 def _whitened(inverse_root: Array, has_variance: Array, offset: Array) -> Array:
@@ -215,24 +225,23 @@ def _whitened(inverse_root: Array, has_variance: Array, offset: Array) -> Array:
     return jnp.where(classes_first(has_variance, z.ndim), z, 0)
 
 
-def _distance(*operands: Array) -> Array:
+@jax.custom_jvp
+def _distance(given: Array, is_root: Array, *operands: Array) -> Array:
     return (_whitened(*operands) ** 2).sum(axis=0)
 
 
-@jax.custom_jvp
-def _distance_by(cov: Array, *operands: Array) -> Array:
-    return _distance(*operands)
-
-
-@functools.partial(_distance_by.defjvp, symbolic_zeros=True)
+@functools.partial(_distance.defjvp, symbolic_zeros=True)
 @under_our_settings
-def _distance_by_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The change of the factor is left out, since it is that of ``cov`` in another form.
-    (_, *operands), (change, *_, shift) = primals, tangents
-    pull = apply(operands[0].mT, jnp.moveaxis(_whitened(*operands), 0, -1))
-    shift = 0 if isinstance(shift, SymbolicZero) else 2 * shift
-    stretch = 0 if isinstance(change, SymbolicZero) else apply(change, pull)
-    return _distance_by(*primals), (pull * (shift - stretch)).sum(axis=-1)
+def _distance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The change of the factor is left out, since it is that of ``given`` in another form.
+    (_, is_root, *operands), (change, *_, shift) = primals, tangents
+    z = _whitened(*operands)
+    pull = jnp.einsum("...ji,j...->i...", operands[0], z, precision="highest")
+    move = 0 if isinstance(shift, SymbolicZero) else 2 * classes_first(shift, z.ndim)
+    if not isinstance(change, SymbolicZero):
+        lever = jnp.where(is_root > 0, 2 * z, pull)
+        move -= jnp.einsum("...ij,j...->i...", change, lever, precision="highest")
+    return _distance(*primals), (pull * move).sum(axis=0)
 
 
 def against_subspace(matrix: Factored, x: Array, offset: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim._numerics.covariance import (
     Factored,
+    Given,
     against_subspace,
     apply,
     check_square,
@@ -52,14 +53,14 @@ class _Elliptical(Distribution, Checksummed):
     loc: Array
     _matrix: Factored
     _checksum: Any
-    _cov: Array | None = eqx.field(default=None, kw_only=True)  # if given; for derivatives alone
+    _given: Given
 
     def _checked_leaves(self) -> Any:
         return self._matrix
 
     def _checked(
         self, mean: Any, name: str, matrix: Any, cholesky: Any, dtype: DTypeLike
-    ) -> tuple[Array, Factored, Array | None]:
+    ) -> tuple[Array, Factored, Given]:
         owner = type(self).__name__
         if (matrix is None) == (cholesky is None):
             raise TypeError(f"{owner} takes either {name} or cholesky")
@@ -70,14 +71,14 @@ class _Elliptical(Distribution, Checksummed):
         check_square(name, given, loc.shape[-1])
         broadcast_shapes(owner, mean=loc.shape[:-1], matrix=given.shape[:-2])
         if cholesky is None:
-            return jnp.asarray(loc), checked_factor(name, given, matrix), jnp.asarray(given)
+            return jnp.asarray(loc), checked_factor(name, given, matrix), Given.of(given, False)
         is_above = np.triu(np.ones(given.shape[-2:], bool), 1)
         require((given == 0) | ~is_above, f"{name} must be lower triangular")
         require(
             given.diagonal(0, -2, -1) != 0,
             f"{name} has a zero on its diagonal; give the matrix itself",
         )
-        return jnp.asarray(loc), from_cholesky(given), None
+        return jnp.asarray(loc), from_cholesky(given), Given.of(given * ~is_above, True)
 
     @property
     def batch_shape(self) -> Shape:
@@ -90,7 +91,7 @@ class _Elliptical(Distribution, Checksummed):
         return self.loc.shape[-1:]
 
     def _leaf_ranks(self) -> list[int | None]:
-        return [1, 2, 2, 0, 0, *[2] * (self._cov is not None), *[0] * len(self._domains)]
+        return [1, 2, 2, 0, 0, 2, 0, *[0] * len(self._domains)]
 
     def _is_valid(self) -> Array:
         return super()._is_valid() & self._matrix.is_valid & REAL.holds(self.loc).all(axis=-1)
@@ -121,8 +122,9 @@ class _Elliptical(Distribution, Checksummed):
 
     def _log_prob(self, x: Array) -> Array:
         # With a singular matrix, this is the density on the subspace that holds the draws.
-        has_variance, offset = self._matrix.has_variance, x - self.loc
-        distance = squared_distance(self._matrix, self._cov, offset)
+        # The stand-in keeps an infinite point from spoiling the gradient of the others.
+        has_variance, offset = self._matrix.has_variance, jnp.where(jnp.isinf(x), 0, x) - self.loc
+        distance = squared_distance(self._matrix, self._given, offset)
         rank = has_variance.sum(axis=-1).astype(distance.dtype)
         # Without the stop, estimators would take this test for a support that moves.
         is_outside, is_doubtful = shortcut(
@@ -158,7 +160,7 @@ class MultivariateNormal(_Elliptical):
         self, mean: ArrayLike, cov: ArrayLike | None = None, *, cholesky: ArrayLike | None = None
     ) -> None:
         dtype = common_float(mean, cov, cholesky)
-        self.loc, self._matrix, self._cov = self._checked(mean, "cov", cov, cholesky, dtype)
+        self.loc, self._matrix, self._given = self._checked(mean, "cov", cov, cholesky, dtype)
         self._checksum = checksum_of(self, self._matrix.log_volume.ndim)
 
     @property
@@ -202,7 +204,7 @@ class MultivariateT(_Elliptical):
     ) -> None:
         dtype = common_float(df, mean, scale, cholesky)
         self.df = jnp.asarray(as_parameter("MultivariateT: df", df, POSITIVE, dtype))
-        self.loc, self._matrix, self._cov = self._checked(mean, "scale", scale, cholesky, dtype)
+        self.loc, self._matrix, self._given = self._checked(mean, "scale", scale, cholesky, dtype)
         self._checksum = checksum_of(self, self._matrix.log_volume.ndim)
         broadcast_shapes("MultivariateT", df=self.df.shape, mean=self.loc.shape[:-1])
 

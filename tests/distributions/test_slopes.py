@@ -185,14 +185,17 @@ def test_a_law_with_a_shortcut_inside_is_pickled(law):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("df", [None, 3.0], ids=["normal", "t"])
-def test_derivatives_through_a_covariance(df):
+@pytest.mark.parametrize(("df", "is_factored"), [(None, False), (None, True), (3.0, False)])
+def test_derivatives_through_a_covariance(df, is_factored):
     t, points = np.float32([0, 0.4, 1.5]), np.float32([[0.3, -1, 2], [1, 0.5, 0]])
 
     def log_prob(p):
         cov = p[0] * jnp.exp(-((t[:, None] - t) ** 2) / p[1]) + 0.25 * np.eye(3)
         law = js.MultivariateT(df, p[2] * t, cov) if df else js.MultivariateNormal(p[2] * t, cov)
-        return law.log_prob(points).sum()
+        if is_factored:  # the two kinds are one kind of pytree
+            other = js.MultivariateNormal(p[2] * t, cholesky=jnp.linalg.cholesky(cov))
+            law = jax.lax.cond(p[0] > 0, lambda: other, lambda: law)
+        return law.log_prob(np.vstack([points, [0, np.inf, 0]]))[:2].sum()
 
     def formula(size, length, slope):
         rows = [[size * mp.exp(-float((a - b) ** 2) / length) for a in t] for b in t]

@@ -42,3 +42,8 @@ def test_a_mutable_array_is_refused():
     rate = jax.new_ref(1.0)
     with pytest.raises(TypeError, match="mutable array"):
         js.from_density(lambda x: -rate[...] * x, SUPPORT)
+
+
+def test_no_tracer_is_left_behind():
+    with jax.checking_leaks():
+        assert js.from_density(lambda x: -(abs(x) ** 1.25)).certified
