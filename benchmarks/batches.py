@@ -16,6 +16,8 @@ SETS, ROWS, SIZES = 200, 100, (10**4, 10**5, 10**6)
 STEPS, WARMUP = 500, 500
 # Ten times the data may take this many times as long: caches, and the noise, take the rest.
 MOST_GROWTH = 15
+# Seconds. Compiling takes about 5, which is a small part of a call as long as this.
+LONG_CALL = 40
 # Of the noise. It is added to each term, or float32 could not resolve the sum of a million.
 ENTROPY = 1.419
 
@@ -138,7 +140,7 @@ def rows():
 
 
 def report_growth(pattern):
-    """Eager calls. They are warm but for the largest, where compiling is a small part."""
+    """Eager calls. They are warm but for the long ones, which are made once."""
     print(f"\n### Large data\n\n| Method | {' | '.join(f'{n:,} rows, s' for n in SIZES)} | Law |")
     print(f"|---|{'--:|' * len(SIZES)}---|")
     passes = True
@@ -149,11 +151,13 @@ def report_growth(pattern):
         for size in SIZES:
             x, y = data(1, size)
             call = functools.partial(METHODS[name], jax.random.key(0), x, y[0])
-            if size < max(SIZES):
-                call()
-            start = time.perf_counter()
-            is_lawful &= is_right(x, y, call())
-            seconds.append(time.perf_counter() - start)
+            for _ in range(2):
+                start = time.perf_counter()
+                is_lawful &= is_right(x, y, call())
+                taken = time.perf_counter() - start
+                if taken > LONG_CALL:
+                    break
+            seconds.append(taken)
         misses = max(np.divide(seconds[1:], seconds[:-1])) > MOST_GROWTH
         cells = " | ".join(f"{x:.2f}" for x in seconds) + " (misses)" * bool(misses)
         print(f"| {name} | {cells} | {'ok' if is_lawful else 'WRONG'} |", flush=True)
