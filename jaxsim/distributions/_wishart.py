@@ -1,7 +1,6 @@
 """Laws of covariance matrices, through the triangular factor of Bartlett (1933)."""
 
 import abc
-import functools
 import math
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim._numerics.covariance import definite_root
+from jaxsim._numerics.covariance import definite_root, from_cholesky
 from jaxsim._numerics.floats import inverse_excess
 from jaxsim._numerics.special.normal import LOG_SQRT_2PI
 from jaxsim._runtime.arguments import (
@@ -152,7 +151,9 @@ class Wishart(_Bartlett):
         return matmul(scale_root, triangle)
 
     def _to_triangle(self, root: Array, scale_root: Array) -> tuple[Array, Array]:
-        return _solve(scale_root, root), -_log_determinant(scale_root)
+        # A solve for each point is slow, and one solve for all would gather sharded points.
+        factored = from_cholesky(scale_root.astype(root.dtype))
+        return matmul(factored.inverse_root, root), -_log_determinant(scale_root)
 
     def _mean(self) -> Array:
         return self.df[..., None, None] * self.scale
@@ -199,8 +200,7 @@ def _log_determinant(triangle: Array) -> Array:
 
 
 def _solve(lower: Array, other: Array, left_side: bool = True) -> Array:
-    dtype = common_float(lower, other)
-    solve = functools.partial(lax.linalg.triangular_solve, left_side=left_side, lower=True)
-    # A triangle that the batch shares then takes one call.
-    solve_each = jnp.vectorize(solve, signature="(d,d),(d,d)->(d,d)")
-    return solve_each(lower.astype(dtype), other.astype(dtype))
+    lower, other = jnp.broadcast_arrays(
+        *(x.astype(common_float(lower, other)) for x in (lower, other))
+    )
+    return lax.linalg.triangular_solve(lower, other, left_side=left_side, lower=True)
