@@ -133,13 +133,12 @@ def _factor_one(cov: Array) -> tuple[Array, ...]:
     # On the scale of correlations, tolerances mean the same whatever the units.
     fixed, eps = lax.stop_gradient(cov), jnp.finfo(cov.dtype).eps
     scale, is_constant = _scale_of(fixed), (fixed.diagonal() == 0)[:, None]
+    is_symmetric = abs(fixed - fixed.T) / scale[:, None] / scale <= jnp.sqrt(eps)
+    is_valid = (is_symmetric & ~(is_constant & (fixed != 0))).all()
     # Powers of two scale without rounding, which would blur a small term on the diagonal.
     unit = power_of_two(scale)
-    scaled, sizes = fixed * (1 / unit[:, None]) * (1 / unit), scale / unit
-    is_symmetric = (abs(scaled - scaled.T) <= jnp.sqrt(eps) * sizes[:, None] * sizes).all()
-    is_valid = is_symmetric & ~(is_constant & (fixed != 0)).any()
-    trial = from_cholesky(jnp.linalg.cholesky(scaled))
-    least = _least_eigenvalue(trial.inverse_root, sizes)
+    trial = from_cholesky(jnp.linalg.cholesky(fixed * (1 / unit[:, None]) * (1 / unit)))
+    least = _least_eigenvalue(trial.inverse_root * (scale / unit))
     is_definite = least > _ROUNDED_ZERO * eps
     factors = unit[:, None] * trial.root, trial.inverse_root * (1 / unit)
     definite = _moving_with(cov, *(jnp.where(is_definite, x, 0) for x in factors))
@@ -157,7 +156,7 @@ def _factor_one(cov: Array) -> tuple[Array, ...]:
         throughout_batch(is_definite), lambda _, same: same, either, cov, definite
     )
     root, log_volume = nan_unless((jnp.where(is_constant, 0, root), log_volume), is_valid)
-    return root, inverse_root, log_volume, is_symmetric, least
+    return root, inverse_root, log_volume, is_symmetric.all(), least
 
 
 def _scale_of(cov: Array) -> Array:
@@ -187,15 +186,14 @@ def _moving_with_jvp(primals: Any, tangents: Any) -> tuple[Factored, Factored]:
     return factored, Factored(matmul(lower, relative), -matmul(relative, inverse), growth)
 
 
-def _least_eigenvalue(inverse_root: Array, sizes: Array) -> Array:
-    """That of the correlations, by two steps of inverse iteration, or 0 if there is no factor.
+def _least_eigenvalue(inverse_root: Array) -> Array:
+    """By two steps of inverse iteration, or 0 if there is no factor.
 
     The longest row already leans on the direction sought, and all the more if it stands out.
     """
-    vector = sizes * inverse_root[(inverse_root**2).sum(axis=1).argmax()]
+    vector = inverse_root[(inverse_root**2).sum(axis=1).argmax()]
     for _ in range(2):
-        vector = sizes * vector / jnp.linalg.norm(vector)
-        vector = sizes * apply(inverse_root.T, apply(inverse_root, vector))
+        vector = apply(inverse_root.T, apply(inverse_root, vector / jnp.linalg.norm(vector)))
     return jnp.nan_to_num(1 / jnp.linalg.norm(vector))
 
 

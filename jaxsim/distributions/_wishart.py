@@ -152,8 +152,9 @@ class Wishart(_Bartlett):
 
     def _to_triangle(self, root: Array, scale_root: Array) -> tuple[Array, Array]:
         # A solve for each point is slow, and one solve for all would gather sharded points.
-        factored = from_cholesky(scale_root.astype(root.dtype))
-        return matmul(factored.inverse_root, root), -_log_determinant(scale_root)
+        inverse = from_cholesky(scale_root.astype(root.dtype)).inverse_root
+        # Unless it is broadcast, its slope is one long product, which loses a digit or two.
+        return matmul(*jnp.broadcast_arrays(inverse, root)), -_log_determinant(scale_root)
 
     def _mean(self) -> Array:
         return self.df[..., None, None] * self.scale
