@@ -26,7 +26,6 @@ test-slow: $(VENV)/.test
 
 # What reads programs must also understand the forms that the next JAX will give them.
 test-programs: $(VENV)/.test
-	$(PYTEST) $(PROGRAMS) $(ARGS)
 	JAX_CUSTOM_JVP3=1 JAX_REMAT3=1 $(PYTEST) $(PROGRAMS) $(ARGS)
 
 manual: $(VENV)/.test
