@@ -14,6 +14,7 @@ from jaxsim._runtime.arguments import is_traced, require
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.fusion import classes_first
 from jaxsim._runtime.platform import throughout_batch
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._runtime.vectors import matmul
 
@@ -109,6 +110,7 @@ def from_cholesky(lower: Array) -> Factored:
 
 
 @jax.jit
+@seamless
 def definite_root(matrix: Array) -> tuple[Array, Array]:
     """The Cholesky factor and whether there is one. If not, the identity stands in for it."""
     fixed = lax.stop_gradient(matrix)
@@ -129,6 +131,7 @@ def _factor(cov: Array) -> tuple[Factored, Array, Array]:
     return Factored(*factors), is_symmetric, least
 
 
+@seamless
 def _factor_one(cov: Array) -> tuple[Array, ...]:
     # On the scale of correlations, tolerances mean the same whatever the units.
     fixed, eps = lax.stop_gradient(cov), jnp.finfo(cov.dtype).eps

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsim._runtime.arguments import is_float
 from jaxsim._runtime.host import namespace
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.settings import under_our_settings
 
 
@@ -107,6 +108,7 @@ def exp_below_overflow(x: Array) -> Array:
     return jnp.exp(_below_overflow(x))
 
 
+@seamless
 def times_exp(scale: Array, power: Array) -> Array:
     """``scale * exp(power)``, even where the exponential alone would leave the floats."""
     root, is_small = jnp.exp(power / 2), abs(power) < 0.25

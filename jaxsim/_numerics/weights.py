@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxsim._runtime.host import namespace
 from jaxsim._runtime.scans import running_sum
+from jaxsim._runtime.seams import seamless
 
 
 class Fixed(NamedTuple):
@@ -60,6 +61,7 @@ def relative_weights(log_weights: Array) -> Array:
     return jnp.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
 
 
+@seamless
 def summable(weights: Array) -> Array:
     """Weights along the last axis, scaled exactly so that their sum and its inverse are finite."""
     largest = weights.max(axis=-1, keepdims=True)

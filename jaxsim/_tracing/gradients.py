@@ -10,15 +10,29 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxsim._runtime.arguments import is_float, is_traced
-from jaxsim._runtime.host import frozen
+from jaxsim._runtime.host import frozen, primal
 from jaxsim._runtime.settings import under_our_settings
 
 T = TypeVar("T")
 
 
+def may_move(leaf: Any) -> bool:
+    """Whether a derivative can reach this array."""
+    return is_traced(leaf) and is_float(leaf)
+
+
+def held(tree: T) -> T:
+    """``tree`` with no derivative. What was concrete stays so, and under ``grad`` alone all is."""
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(lambda x: frozen(primal(x)) if may_move(x) else x, tree)
+
+
 def refuse_gradient(tree: T, message: str, error: type[Exception] = TypeError) -> T:
-    """``tree``, unless a derivative reaches it."""
-    return _refusing(message, error, tree) if is_traced(tree) else tree
+    """``tree``, unless a derivative reaches it. What was concrete stays so."""
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(lambda x: _refusing(message, error, x) if may_move(x) else x, tree)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -33,8 +47,36 @@ def _refuse(message: str, error: type[Exception], *_: Any) -> Any:
 
 def zero_of(source: Any, dtype: Any) -> jax.Array:
     """A zero to carry a derivative. Under ``vmap`` it needs every axis that its source has."""
-    floats = filter(is_float, jax.tree.leaves(source))
-    return sum((jnp.ravel(x)[:0].sum().astype(dtype) for x in floats), jnp.zeros((), dtype))
+    zero = jnp.zeros((), dtype)
+    for x in filter(is_traced, jax.tree.leaves(source)):
+        numbers = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+        zero += numbers[None][:0].real.astype(dtype).sum()
+    return zero
+
+
+def tie_to(source: Any) -> jax.Array | None:
+    """A zero that has a derivative whenever anything in ``source`` has. None if nothing can."""
+    moving = list(filter(may_move, jax.tree.leaves(source)))
+    return _tie(moving) if moving else None
+
+
+@jax.custom_jvp
+def _tie(source: list[Any]) -> jax.Array:
+    return zero_of(source, np.float32)
+
+
+@functools.partial(_tie.defjvp, symbolic_zeros=True)
+@under_our_settings
+def _tie_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    changes = (x for x in tangents[0] if not isinstance(x, jax.custom_derivatives.SymbolicZero))
+    return _tie(*primals), sum((x.sum().astype(np.float32) for x in changes), jnp.float32(0))
+
+
+def nan_slope_unless(ok: Any, tree: T, source: Any) -> T:
+    """``tree``, whose derivative is NaN where not ``ok``. A NaN that was selected has that of 0."""
+    if (tie := tie_to(source)) is None:
+        return tree
+    return _less(tree, tie * jnp.where(ok, 0, np.float32(np.nan)))
 
 
 def refuse_if_used(tree: T, source: Any, message: str) -> T:
@@ -43,27 +85,30 @@ def refuse_if_used(tree: T, source: Any, message: str) -> T:
     Other results of the same call may have one, so the error waits until ``grad`` asks for that of
     ``tree``. Forward mode computes them all, used or not, and gives NaN.
     """
-    moving = [x for x in jax.tree.leaves(source) if is_traced(x) and is_float(x)]
-    if not moving:
+    if (tie := tie_to(source)) is None:
         return tree
-    blame = _blame(message, moving)
-    return jax.tree.map(lambda x: frozen(x) - blame.astype(x.dtype) if is_float(x) else x, tree)
+    return _less(held(tree), _forward_only(message, np.nan, tie))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _blame(message: str, source: list[Any]) -> jax.Array:
-    return zero_of(source, np.float32)
+def refuse_reverse(tree: T, message: str) -> T:
+    """``tree``, whose derivative only forward mode can find."""
+    return jax.tree.map(lambda x: _forward_only(message, 1.0, x) if may_move(x) else x, tree)
 
 
-@_blame.defjvp
+def _less(tree: T, zero: jax.Array) -> T:
+    return jax.tree.map(lambda x: x - zero.astype(x.dtype) if is_float(x) else x, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _forward_only(message: str, slope: float, x: jax.Array) -> jax.Array:
+    return x
+
+
+@_forward_only.defjvp
 @under_our_settings
-def _blame_jvp(message: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    change = sum(x.sum().astype(np.float32) for x in tangents[0])
-    return _blame(message, *primals), _no_derivative.bind(change, message=message)
-
-
-def _spoil(change: Any, message: str) -> Any:
-    return change * np.float32(np.nan)
+def _forward_only_jvp(message: str, slope: float, primals: Any, tangents: Any) -> Any:
+    change = _no_transpose.bind(tangents[0], message=message)
+    return _forward_only(message, slope, *primals), change * slope
 
 
 def _refuse_transpose(cotangent: Any, _: Any, message: str) -> list[None]:
@@ -73,9 +118,9 @@ def _refuse_transpose(cotangent: Any, _: Any, message: str) -> list[None]:
 
 
 # A primitive, since JAX has no other way to write a transpose that is traced only when it is used.
-_no_derivative = core.Primitive("no_derivative")
-_no_derivative.def_impl(_spoil)
-_no_derivative.def_abstract_eval(lambda change, message: change)
-ad.deflinear2(_no_derivative, _refuse_transpose)
-batching.defvectorized(_no_derivative)
-mlir.register_lowering(_no_derivative, mlir.lower_fun(_spoil, multiple_results=False))
+_no_transpose = core.Primitive("no_transpose")
+_no_transpose.def_impl(lambda change, message: change)
+_no_transpose.def_abstract_eval(lambda change, message: change)
+ad.deflinear2(_no_transpose, _refuse_transpose)
+batching.defvectorized(_no_transpose)
+mlir.register_lowering(_no_transpose, lambda _, change, message: [change])

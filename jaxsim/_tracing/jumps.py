@@ -3,23 +3,28 @@
 Marks flow from the inputs to the outputs. A comparison, a rounding or a cast to an integer of
 something that varies continuously with the draw is a jump, and so is any step that is not known.
 Whether the two sides of a ``where`` meet cannot be read from the program, so a continuous function
-may be marked too.
+may be marked too, unless it is one of JAX's that is listed here or ours says that it is seamless.
 """
 
 import enum
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsim._runtime.arguments import is_traced
+from jaxsim._runtime.seams import SEAMLESS
 from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.gradients import may_move
+from jaxsim._tracing.recognition import is_call_of, recognise
 from jaxsim._tracing.staging import Staged
 from jaxsim._tracing.traversal import COPIES, Step, floats, interpret, signature
+
+T = TypeVar("T")
 
 
 class Mark(enum.Flag):
@@ -31,6 +36,9 @@ class Mark(enum.Flag):
     MOVING_EDGE = enum.auto()  # ... and to an infinity, as a log density does where support ends
     INFINITE = enum.auto()  # is surely infinite, or NaN in part
     NAN = enum.auto()  # is surely NaN: a failure, which is reported, and no edge
+    UNSTOPPED = enum.auto()  # stays MOVING past stop_gradient, behind which draws are often made
+    MOVING_NAN = enum.auto()  # may turn NaN at a place that depends on the parameter
+    NAN_TEST = enum.auto()  # is a test of whether such a number is finite
 
 
 ANY_MOVING_JUMP = Mark.MOVING_JUMP | Mark.MOVING_EDGE
@@ -57,11 +65,23 @@ _CONTINUOUS = set(
     """.split()  # noqa: SIM905
 )
 
+# These are written with a switch, whose sides meet.
+_SEAMLESS_CALLS: dict[str | None, Callable[..., Any]] = {
+    function.__name__: function
+    for function in (jax.nn.elu, jax.nn.selu, jax.nn.leaky_relu, jax.nn.hard_tanh, jnp.sinc)
+}
+_SEAMLESS_INLINE = {"_ndtr", "_ndtri", "betaln", "algdiv"}  # which are no calls in JAX 0.10
+
 
 def marks_of(function: Callable[..., Any], arguments: tuple[Any, ...], marks: Any) -> Mark:
     """The marks of all the outputs, given a mark for each leaf of the arguments."""
+    return _union(marks_by_leaf(function, arguments, marks))
+
+
+def marks_by_leaf(function: Callable[..., Any], arguments: Any, marks: Any) -> list[Mark]:
+    """The same for each output apart."""
     closed = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
-    return _union(_flow(closed, jax.tree.leaves(marks)))
+    return _flow(closed, jax.tree.leaves(marks))
 
 
 def mark_draws(point: Any, is_discrete: bool = False) -> Any:
@@ -86,23 +106,41 @@ def refusing(mark: Mark, message: str, function: Staged, point: Any) -> Staged:
 
     Call it outside ``jit``, where the infinities among the function's constants can still be seen.
     """
-    if not is_traced(function):
-        return function
-    infinities = jax.tree.map(_mark_constant, function)
+
+    def judge(found: Mark) -> None:
+        if mark & found:
+            raise ValueError(message)
+
+    return judging(judge, function, point)
+
+
+def judging(judge: Callable[[Mark], None], function: Staged, point: Any) -> Staged:
+    """``function``, made to show its marks to ``judge`` if it is differentiated."""
+
+    def inspect(function: Staged, marks: Any) -> None:
+        judge(marks_of(Staged.__call__, (function, point), (marks, mark_draws(point))))
+
+    return on_derivative(inspect, function)
+
+
+def on_derivative(inspect: Callable[[T, Any], None], tree: T) -> T:
+    """``tree``. If a derivative reaches it, ``inspect`` is given it and a mark for each leaf."""
+    if not any(map(may_move, jax.tree.leaves(tree))):
+        return tree
+    infinities = jax.tree.map(_mark_constant, tree)
 
     @jax.custom_jvp
-    def identity(function: Staged) -> Staged:
-        return function
+    def identity(tree: T) -> T:
+        return tree
 
     @functools.partial(identity.defjvp, symbolic_zeros=True)
     @under_our_settings
-    def rule(primals: tuple[Staged], tangents: tuple[Any]) -> tuple[Staged, Any]:
-        marks = jax.tree.map(operator.or_, mark_parameters(tangents[0]), infinities)
-        if mark & marks_of(Staged.__call__, (*primals, point), (marks, mark_draws(point))):
-            raise ValueError(message)
+    def rule(primals: tuple[T], tangents: tuple[Any]) -> tuple[T, Any]:
+        inspect(*primals, jax.tree.map(operator.or_, mark_parameters(tangents[0]), infinities))
         return identity(*primals), tangents[0]
 
-    return identity(function)
+    # What was concrete stays so, since a set-up may depend on that.
+    return jax.tree.map(lambda old, new: new if may_move(old) else old, tree, identity(tree))
 
 
 def _mark_constant(value: Any) -> Mark:
@@ -120,7 +158,22 @@ def _is_float(value: Any) -> bool:
 
 
 def _flow(program: Any, inputs: list[Mark]) -> list[Mark]:
-    return interpret(program, inputs, _through, _mark_constant, lambda x, _: x.has_written_rule)
+    def keeps(step: Step, _: Any) -> bool:
+        return step.has_written_rule or _is_seamless(step)
+
+    return interpret(program, inputs, _through, _mark_constant, keeps)
+
+
+def _is_seamless(step: Step) -> bool:
+    if SEAMLESS in step.scope or recognise(step):
+        return True
+    if step.name in ("eq", "sign", "lt", "le", "gt", "ge"):
+        maker = step.scipy_function
+        # A density tests for equality only to fill in a limit, such as 0 log 0.
+        is_limit = maker in ("logpdf", "logpmf") and step.name in ("eq", "sign")
+        return is_limit or maker in _SEAMLESS_INLINE
+    function = _SEAMLESS_CALLS.get(step.function)
+    return function is not None and is_call_of(function, step)
 
 
 def _is_continuous(step: Step) -> bool:
@@ -130,18 +183,55 @@ def _is_continuous(step: Step) -> bool:
     return step.has_written_rule or (step.name in _CONTINUOUS and not step.is_sealed)
 
 
+def _selected(which: Mark, *cases: Mark) -> Mark:
+    # A choice between one formula and NaN only checks that the parameters are valid.
+    if Mark.MOVING_JUMP in which and sum(x & _NOT_FINITE != Mark.NAN for x in cases) == 1:
+        which = which & ~ANY_MOVING_JUMP | Mark.MOVING_NAN
+    joint = _union([which & ~Mark.NAN_TEST, *cases])
+    if which & (Mark.MOVING_JUMP | Mark.NAN_TEST) and Mark.INFINITE in joint:
+        joint |= Mark.MOVING_EDGE
+    return joint if all(_NOT_FINITE & x for x in cases) else joint & ~_NOT_FINITE
+
+
+def _through_control(step: Step, inputs: list[Mark]) -> list[Mark] | None:
+    """The outputs of a branch or a loop."""
+    if step.name == "cond":
+        branches = (_flow(branch, inputs[1:]) for branch in step.programs)
+        return [_union([inputs[0], *own]) for own in zip(*branches, strict=True)]
+    if step.name == "scan" and (counts := step.scan_counts):
+        start, end = counts[0], sum(counts)
+        return _settled(step.params["jaxpr"], inputs[:start], inputs[start:end], inputs[end:])
+    if step.name == "while":
+        start = step.params["cond_nconsts"]
+        end = start + step.params["body_nconsts"]
+        carry = _settled(step.params["body_jaxpr"], inputs[start:end], inputs[end:], [])
+        (stops,) = _flow(step.params["cond_jaxpr"], inputs[:start] + carry)
+        return [x | stops for x in carry]
+    return None
+
+
+def _settled(body: Any, shared: list[Mark], carry: list[Mark], rows: list[Mark]) -> list[Mark]:
+    """The outputs of a loop's body, once further turns add no mark to what it carries."""
+    carry = [x & ~_NOT_FINITE for x in carry]
+    outputs = _flow(body, shared + carry + rows)
+    grown = [old | new & ~_NOT_FINITE for old, new in zip(carry, outputs, strict=False)]
+    return carry + outputs[len(carry) :] if grown == carry else _settled(body, shared, grown, rows)
+
+
 def _through(step: Step, inputs: list[Mark]) -> list[Mark]:
     name, joint, inner = step.name, _union(inputs), step.programs
     is_continuous = _is_continuous(step)
     if name == "stop_gradient":
-        return [joint & ~Mark.MOVING]
+        return [joint if Mark.UNSTOPPED in joint else joint & ~Mark.MOVING]
+    if _is_seamless(step) and name not in COPIES:
+        return [joint & ~_NOT_FINITE] * len(step.outputs)
     if name == "select_n":
-        if Mark.MOVING_JUMP in inputs[0] and Mark.INFINITE in joint:
-            joint |= Mark.MOVING_EDGE
-        return [joint if all(_NOT_FINITE & x for x in inputs[1:]) else joint & ~_NOT_FINITE]
+        return [_selected(*inputs)]
     mark = joint if name in COPIES else joint & ~_NOT_FINITE
     if inner and is_continuous and not (step.has_rule or name == "custom_linear_solve"):
-        # In loops and branches, any input may reach any other.
+        if (outputs := _through_control(step, inputs)) is not None:
+            return [x & ~_NOT_FINITE for x in outputs]
+        # In any other, each input may reach each output.
         found = (x for jaxpr in inner for x in _flow(jaxpr, [mark] * len(signature(jaxpr)[0])))
         return [(mark | _union(found)) & ~_NOT_FINITE] * len(step.outputs)
 
@@ -151,6 +241,10 @@ def _through(step: Step, inputs: list[Mark]) -> list[Mark]:
     is_self_comparison = step.is_on_itself and not floats(step.outputs)
     if not varies:
         return [mark] * len(step.outputs)
+    if Mark.MOVING_NAN in mark and is_self_comparison:  # the NaN may be given a value after all
+        return [mark | Mark.JUMP | Mark.MOVING_JUMP]
+    if Mark.MOVING_NAN in mark and name == "is_finite":
+        mark |= Mark.NAN_TEST
     if name == "is_finite" or is_self_comparison or (Mark.INFINITE in joint and not is_unread):
         # A test for NaN or infinity changes only at an edge, which has its own mark.
         return [mark if _is_float(x) else mark & ~Mark.MOVING_JUMP for x in step.outputs]

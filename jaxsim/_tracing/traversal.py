@@ -79,6 +79,18 @@ class Step(NamedTuple):
         return file is not None and not is_library(file)
 
     @property
+    def scipy_function(self) -> str | None:
+        """The function of ``jax.scipy`` that made the step, if that is sure."""
+        owner = str(self.owner.debug_info.func_filename)
+        if owner.startswith(_LIBRARIES[0]):  # its trace is cached, with that of its first caller
+            return None
+        traceback = self.equation.source_info.traceback
+        for frame in traceback.frames if traceback else ():
+            if frame.file_name.startswith(_LIBRARIES[0]) and "scipy" in Path(frame.file_name).parts:
+                return frame.function_name
+        return None
+
+    @property
     def scan_counts(self) -> tuple[int, int] | None:
         """How many operands of a scan are shared by its turns, and how many are carried."""
         inputs, outputs = signature(self.params["jaxpr"])

@@ -28,6 +28,7 @@ from jaxsim._runtime.arguments import (
     has_usable_weight,
 )
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import moving, pick
 from jaxsim.distributions._checksum import Checksummed, checksum_of
 from jaxsim.distributions._scalar import ScalarDistribution
@@ -94,6 +95,7 @@ class Categorical(ScalarDistribution, Checksummed):
         return relative / relative.sum(axis=-1, keepdims=True)
 
     @property
+    @seamless
     def logits(self) -> Array:
         """The log probability of each class."""
         if self._is_log:
@@ -255,6 +257,7 @@ def _running_share(terms: Array, log: bool) -> Array:
     return jnp.concatenate([jnp.full_like(total, zero), shares], axis)
 
 
+@seamless
 def _merge_repeats(values: Array, logits: Array) -> Array:
     """For sorted values, give the last of each run of equal ones the probability of the run."""
     last = jnp.searchsorted(values, values, side="right") - 1

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxsim._numerics.roots import Probe, find_root, once, rough_deviate
 from jaxsim._numerics.special.compensated import Count
 from jaxsim._runtime.arguments import common_float, is_float
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import moving
 from jaxsim.distributions._scalar import ScalarDistribution
 
@@ -70,10 +71,12 @@ class DiscreteDistribution(ScalarDistribution):
         return moving(log_tail, jnp.where(is_certain, leak, log_tail))
 
     @property
+    @seamless
     def _is_certain(self) -> Array:
         """At an end of a parameter's range, all the mass is on one number."""
         return self._variance() == 0
 
+    @seamless
     def _leak(self, x: Array, upper: ArrayLike) -> Array:
         """What moves as the tail of a certain law does: to first order, mass goes one step."""
         mean = self._mean()
@@ -85,7 +88,8 @@ class DiscreteDistribution(ScalarDistribution):
         k, (low, high) = self._count(x), self._support()
         below = _is_below(k, low)
         inside = ~below & _is_below(k, high)
-        log_tail = self._log_tail(jnp.where(inside, x, jnp.asarray(low, x.dtype)), upper)
+        point = jnp.where(inside, x, jnp.asarray(low, x.dtype))
+        log_tail = self._formula(self._log_tail)(point, upper)
         log_tail = jnp.where(inside, log_tail, jnp.where(below == upper, 0.0, -jnp.inf))
         return jnp.where(jnp.isnan(x), jnp.nan, log_tail)
 

@@ -40,6 +40,7 @@ from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import is_concrete, readable
 from jaxsim._runtime.platform import shortcut
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import matmul
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import Checksummed, checksum_of
@@ -120,6 +121,7 @@ class _Elliptical(Distribution, Checksummed):
                 )
         return log_prob
 
+    @seamless
     def _log_prob(self, x: Array) -> Array:
         # With a singular matrix, this is the density on the subspace that holds the draws.
         # The stand-in keeps an infinite point from spoiling the gradient of the others.

@@ -15,6 +15,7 @@ from jaxsim._runtime.arguments import Shape, broadcast_shapes, is_traced
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.platform import shortcut
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import moving
 from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.support import has_angles
@@ -146,6 +147,7 @@ class Mixture(ScalarDistribution):
         if not doubtful:
             return log_prob
 
+        @seamless
         def gained() -> Array:
             # A count of certain value, as Poisson(0), starts to give mass to the next one.
             gains, weights = self._of_each(lambda part: _gain(part, x), shape)

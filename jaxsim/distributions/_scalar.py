@@ -21,6 +21,7 @@ from jaxsim._results.caveats import warn
 from jaxsim._runtime.arguments import PROBABILITY, Shape, as_parameter, common_float
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import is_eager
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.uniforms import two_sided_uniform
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import unless_changed
@@ -139,7 +140,12 @@ class ScalarDistribution(Distribution):
 
     def _extended_log_prob(self, x: Array) -> Array:
         inside, point = self._within_support(x)
-        return _unless_outside(self._log_prob(jnp.where(inside, x, point)), inside, x)
+        log_prob = self._formula(self._log_prob)(jnp.where(inside, x, point))
+        return _unless_outside(log_prob, inside, x)
+
+    def _formula(self, method: Callable[..., Array]) -> Callable[..., Array]:
+        """Those of a named family have no jump inside its support."""
+        return seamless(method) if self._domains else method
 
     def _log_tail_anywhere(self, x: Array, upper: ArrayLike) -> Array:
         """``_log_tail`` extended to every ``x``."""
@@ -147,7 +153,7 @@ class ScalarDistribution(Distribution):
         low, high = self._support()
         below = x < low if self._has_atoms else x <= low
         outside = below | (x >= high)
-        log_tail = self._log_tail(jnp.where(outside, self._inner_point(x), x), upper)
+        log_tail = self._formula(self._log_tail)(jnp.where(outside, self._inner_point(x), x), upper)
         return jnp.where(outside, jnp.where(below == upper, 0.0, -jnp.inf), log_tail)
 
     def _tail_anywhere(self, x: Array, upper: ArrayLike) -> Array:
@@ -230,7 +236,7 @@ def _unless_outside(log_prob: Array, inside: Array, x: Array) -> Array:
 
 def _value_and_slopes(dist: ScalarDistribution, x: Array) -> tuple[Array, Slopes]:
     """Only autodiff needs a stand-in. Without one, the two share their logs and quotients."""
-    log_prob = _unless_outside(dist._log_prob(x), dist._within_support(x)[0], x)
+    log_prob = _unless_outside(dist._formula(dist._log_prob)(x), dist._within_support(x)[0], x)
     return nan_unless(log_prob, dist._is_valid()), dist._slopes(x)
 
 

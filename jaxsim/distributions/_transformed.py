@@ -14,6 +14,7 @@ from jaxsim._numerics.floats import keep_between
 from jaxsim._runtime.arguments import Shape, require
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.mapping import map_points
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import matmul
 from jaxsim._spaces.points import as_points, broadcast_points
 from jaxsim._tracing.staging import Staged, stage
@@ -208,6 +209,7 @@ class Transformed(ScalarDistribution, Checksummed):
         x = self._map(self.dist._invert_log_tail(log_p, upper ^ falls))
         return nan_unless(x, self._direction != 0)
 
+    @seamless
     def _image_of(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
         def limit(end: Array) -> Array:  # x / (1 + x) is NaN at infinity, but not just short of it
             large = jnp.finfo(end.dtype).max ** 0.25
@@ -282,6 +284,7 @@ def _jacobian(function: Staged, point: Any) -> Array:
 
 
 @jax.jit
+@seamless
 def _checked_direction(dist: Distribution, forward: Staged, inverse: Staged) -> Array:
     dist, forward, inverse = lax.stop_gradient((dist, forward, inverse))
     draws = dist.sample(jax.random.key(0), _CHECKED_DRAWS)

@@ -27,6 +27,7 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.mapping import WORKSPACE, map_points
 from jaxsim._runtime.platform import shortcut
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import moving
 from jaxsim.distributions._adapter import as_distribution
 from jaxsim.distributions._base import Distribution
@@ -180,6 +181,10 @@ class Truncated(ScalarDistribution):
         return is_in_tail & (whole.log_mass < math.log(_LEAST_ROUNDINGS * whole.eps))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
+        is_smooth = not (self._has_atoms or self._may_hop)
+        return (seamless(self._draw) if is_smooth else self._draw)(key, shape)
+
+    def _draw(self, key: Array, shape: Shape) -> Array:
         x = self._truncation.draw(key, shape)
         if not self._has_atoms:
             return keep_between(x, *self._support())
@@ -202,7 +207,7 @@ class Truncated(ScalarDistribution):
                 return whole.far_tail().log_prob(law._as_number(x), log_prob)
             return log_prob
 
-        log_prob = self._quickly(lambda log_mass: uncut - log_mass, careful, x, uncut)
+        log_prob = seamless(self._quickly)(lambda log_mass: uncut - log_mass, careful, x, uncut)
         return jnp.where(is_outside, -jnp.inf, log_prob)
 
     _log_prob_anywhere = _log_prob

@@ -23,6 +23,7 @@ from jaxsim._runtime.arguments import (
 )
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import matmul
 from jaxsim._spaces.constraints import PositiveDefinite
 from jaxsim.distributions._base import Distribution
@@ -105,7 +106,7 @@ class _Bartlett(Distribution):
         root, is_definite = definite_root(jnp.asarray(x, common_float(self, x)))
         triangle, log_stretch = self._to_triangle(root, definite_root(self.scale)[0])
         chi, lost, size = _diagonal(triangle), self._lost(), self._size
-        squares = Chi2(self.df[..., None] - lost)._log_prob_anywhere(chi**2)
+        squares = seamless(Chi2(self.df[..., None] - lost)._log_prob_anywhere)(chi**2)
         normals = -(jnp.tril(triangle, -1) ** 2).sum(axis=(-2, -1)) / 2
         log_prob = (squares - (size - 1 - lost) * jnp.log(chi)).sum(axis=-1) + normals
         log_prob += (size + 1) * log_stretch - size * (size - 1) / 2 * LOG_SQRT_2PI

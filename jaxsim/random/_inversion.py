@@ -21,6 +21,7 @@ from jaxsim._numerics.truncation import Tails, Truncation
 from jaxsim._runtime.arguments import Shape
 from jaxsim._runtime.bits import Block
 from jaxsim._runtime.blocks import from_bits
+from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.uniforms import TwoSided, mirrored, to_two_sided, two_sided_uniform, uniform
 
 
@@ -95,6 +96,7 @@ standard_laplace = functools.partial(_symmetric, _laplace_deviate)
 standard_logistic = functools.partial(_symmetric, _logistic_deviate)
 
 
+@seamless
 def triangular_quantile(u: TwoSided, left: Array, mode: Array, right: Array) -> Array:
     sides = mode / 2 - left / 2, right / 2 - mode / 2  # a whole width may overflow
     half = sides[0] + sides[1]
@@ -118,6 +120,7 @@ def uniform_quantile(u: TwoSided, low: Array, high: Array) -> Array:
     return 2 * jnp.where(u.upper, high / 2 - step, low / 2 + step)
 
 
+@seamless
 def uniform_between(key: Array, shape: Shape, low: Array, high: Array) -> Array:
     # Measured from the end nearer to 0, where floats are finer.
     u = TwoSided(uniform(key, shape, low.dtype), abs(high) < abs(low))

@@ -1,0 +1,23 @@
+"""A promise to the readers of programs: formulas meet where this code switches between them."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+SEAMLESS = "jaxsim_seamless"
+
+
+def seamless(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function whose tests only pick a form that keeps the digits, and make no jump."""
+
+    @functools.wraps(function)
+    def in_scope(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.named_scope(SEAMLESS):
+            return function(*args, **kwargs)
+
+    return in_scope
