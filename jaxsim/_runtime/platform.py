@@ -117,11 +117,12 @@ def one_by_one(function: Callable[..., T], width: int, *args: Any) -> T:
 
     # JAX cannot linearise a custom_vmap, even if no derivative is wanted of its results.
     differentiable = jax.custom_jvp(lambda *args: call(*args))
-    differentiable.defjvp(functools.partial(_plain_jvp, function), symbolic_zeros=True)
+    differentiable.defjvp(functools.partial(jvp_of_moving, function), symbolic_zeros=True)
     return differentiable(*args)
 
 
-def _plain_jvp(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, Any]:
+def jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, Any]:
+    """``jax.jvp`` in those arguments whose tangents are not symbolic zeros."""
     leaves, structure = jax.tree.flatten(primals)
     moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if type(x) is not SymbolicZero}
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsim._results.caveats import Caveat
+from jaxsim._results.caveats import Caveat, warn
 from jaxsim._results.result import Result, with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count, check_option
@@ -16,16 +16,17 @@ from jaxsim._runtime.bits import check_key, split
 from jaxsim._runtime.host import primal, readable
 from jaxsim._runtime.mapping import map_points
 from jaxsim._tracing.entry import entry_point, entry_points
-from jaxsim._tracing.jumps import Mark, refusing
+from jaxsim._tracing.jumps import Mark, judging, mark_draws, marks_of, on_derivative
 from jaxsim._tracing.precision import spacing_at
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim._tracing.watching import watched
-from jaxsim.distributions._adapter import log_prob_of_point
+from jaxsim.distributions._adapter import can_draw, log_prob_of_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.estimate._log_weights import MAX_WEIGHTS, first_where, peak_of, status_of
 from jaxsim.estimate._resample import METHODS
 from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.targets._coverage import coverage_caveat, find_missed, may_miss
+from jaxsim.targets._gradient import MOVING_PROPOSAL
 from jaxsim.targets._seam import seam_caveats
 from jaxsim.targets._target import Target, TargetLike, with_proposal
 
@@ -55,6 +56,11 @@ _MOVING_SUPPORT = (
     "the support of the target depends on the parameter being differentiated, and weights cannot "
     "give that derivative; change variables so that the support is fixed"
 )
+_MOVING_JUMP = (
+    "the target switches between formulas at a place that depends on the parameter being "
+    "differentiated. If its density jumps there, the gradient misses that and is wrong; if not, "
+    "write the switch with jnp.maximum or jnp.abs, or ignore this"
+)
 
 # With even weights, about one draw in twenty is then a repeat, and none if it is systematic.
 _PROPOSALS_PER_DRAW = 10
@@ -69,6 +75,7 @@ def importance(key: Array, target: TargetLike, proposal: Any, n: int) -> Weighte
     flow through the target alone, since what is estimated does not depend on the proposal.
 
     A derivative that would move the target's support, or a jump of ``f``, raises ``ValueError``.
+    One that moves a place where the target may jump, or an end of the proposal, gives a warning.
 
     If the proposal's support has an edge or a gap, the target is integrated along 64 lines through
     the draws, one coordinate each. If over 0.1 % of its mass lies outside, estimates, quantiles and
@@ -93,14 +100,30 @@ def importance(key: Array, target: TargetLike, proposal: Any, n: int) -> Weighte
     check_key(key)
     n = as_count("n", n, minimum=1, maximum=MAX_WEIGHTS)
     problem, proposal = with_proposal(target, proposal)
-    staged = _with_fixed_support(problem)
+    staged, proposal = _with_fixed_support(problem, proposal)
     pool = watched(_importance, n * staged.width, key, staged, proposal, n=n)
     pool = _with_missed(pool, problem, proposal)
     return _seen_in(pool, problem, proposal).report(pool)
 
 
-def _with_fixed_support(target: Target) -> Staged:
-    return refusing(Mark.MOVING_EDGE, _MOVING_SUPPORT, target.log_density, target.layout.point)
+def _with_fixed_support(target: Target, proposal: Distribution) -> tuple[Staged, Distribution]:
+    """The two, made to tell of a derivative that the weights would miss."""
+    point = target.layout.point
+
+    def judge(found: Mark) -> None:
+        if Mark.MOVING_EDGE in found:
+            raise ValueError(_MOVING_SUPPORT)
+        if Mark.MOVING_JUMP in found:
+            warn(_MOVING_JUMP)
+
+    def inspect(law: Distribution, marks: Any) -> None:
+        if Mark.MOVING_EDGE in marks_of(
+            log_prob_of_point, (law, point), (marks, mark_draws(point))
+        ):
+            warn(MOVING_PROPOSAL)
+
+    staged = judging(judge, target.log_density, point)
+    return staged, proposal if can_draw(target.given) else on_derivative(inspect, proposal)
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -195,7 +218,8 @@ def sir(
     n_proposals = as_count("n_proposals", n_proposals, minimum=1, maximum=MAX_WEIGHTS)
     check_option("method", method, METHODS)
     problem, proposal = with_proposal(target, proposal)
-    staged, sizes = _with_fixed_support(problem), {"n": n, "n_proposals": n_proposals}
+    staged, proposal = _with_fixed_support(problem, proposal)
+    sizes = {"n": n, "n_proposals": n_proposals}
     result = watched(
         _sir, n_proposals * staged.width, key, staged, proposal, **sizes, method=method
     )

@@ -34,7 +34,6 @@ from jaxsim._runtime.platform import sort_by
 from jaxsim._runtime.scans import running_sum
 from jaxsim._spaces.layout import flatten, point_in, split_like
 from jaxsim._tracing.entry import entry_points
-from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
 from jaxsim._tracing.staging import Staged
 from jaxsim.estimate import _pareto
 from jaxsim.estimate._log_weights import (
@@ -51,7 +50,7 @@ from jaxsim.targets._checks import (
     saturation_caveat,
 )
 from jaxsim.targets._coverage import Missed, coverage_caveat, missed_part
-from jaxsim.targets._integrand import as_integrand
+from jaxsim.targets._integrand import at_fixed_draws
 
 NOT_FINITE = Fault(
     "not_finite",
@@ -63,10 +62,6 @@ OUT_OF_RANGE = Fault(
     "needs a normalised target, so use self_normalized=True, or log_normalizer for the log itself",
 )
 
-_MOVING_JUMP = (
-    "f may jump at a place that depends on the parameter being differentiated, and weights cannot "
-    "give that derivative; smooth the step, or write a kink with jnp.maximum or jnp.abs"
-)
 _ADVICE = (
     "Use a proposal that is closer to the target and has heavier tails (js.tune fits one). If "
     "the proposal aims at a rare event on purpose, make the target -inf outside that event"
@@ -142,8 +137,7 @@ class WeightedSamples(WithNormalizer):
         The plain one, the mean of weight times ``f``, is unbiased but needs a normalised target.
         """
         self._require_usable()
-        point = point_in(self.samples, 1)
-        integrand = refusing(ANY_MOVING_JUMP, _MOVING_JUMP, as_integrand("f", f, point), point)
+        integrand = at_fixed_draws(f, point_in(self.samples, 1))
         estimate = _expectation(self._bare, integrand, bool(self_normalized))
         ratio = readable(self._missed.ratio)
         # A plain estimate needs only the places where its f is not 0.

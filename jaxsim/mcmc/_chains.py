@@ -1,6 +1,7 @@
 """What ``run`` returns."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from jaxsim._runtime.host import namespace
 from jaxsim._spaces.layout import point_in, shapes_of
 from jaxsim._spaces.points import is_finite, named_leaves
 from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.gradients import held, refuse_if_used
+from jaxsim._tracing.jumps import ANY_MOVING_JUMP, mark_draws, marks_of, on_derivative
 from jaxsim._tracing.staging import Staged
 from jaxsim.diagnostics import mcse
 from jaxsim.mcmc._foreign import as_stepper
@@ -32,9 +35,18 @@ from jaxsim.targets._checks import (
     rounding_caveat,
 )
 from jaxsim.targets._coverage import coverage_caveat
-from jaxsim.targets._integrand import as_integrand
+from jaxsim.targets._gradient import tilted_mean
+from jaxsim.targets._integrand import at_fixed_draws
 
 NOT_FINITE = Fault("not_finite", "f is NaN or infinite at some of the draws; check its domain")
+NO_GRADIENT = (
+    "the draws, rates and summary of a chain cannot be differentiated, and only the value of "
+    "chains.expectation(f) can; use that, or jax.lax.stop_gradient"
+)
+_STEPWISE = (
+    "f may jump, and the derivative of the chain's path would miss that; smooth the step, or use "
+    "built-in kernels that all have the same target"
+)
 
 
 class WarningSigns(NamedTuple):
@@ -85,21 +97,24 @@ class Chains(Result):
     _signs: WarningSigns
     _blocks: tuple[Any, ...] = eqx.field(static=True)
     _costs: tuple[int | None, ...] = eqx.field(static=True)
+    # Zeros that carry derivatives, in a traced run: in the target at each draw, and in anything.
+    _tilts: Array | None = None
+    _source: Array | None = None
 
     @property
     def acceptance_rate(self) -> Array:
         """The share of proposals accepted after warm-up. An exact Gibbs draw counts as accepted."""
-        return _rate(self._counts, self.status, (-2, -1))
+        return self._accepted((-2, -1))
 
     @property
     def acceptance_by_chain(self) -> Array:
         """The acceptance rate of each chain."""
-        return _rate(self._counts, self.status, (-1,))
+        return self._accepted((-1,))
 
     @property
     def acceptance_by_block(self) -> dict[Any, Array]:
         """The acceptance rate of each block of a ``gibbs`` kernel, by name."""
-        rates = _rate(self._counts, self.status, (-2,))
+        rates = self._accepted((-2,))
         return {name: rates[..., i] for i, name in enumerate(self._blocks)}
 
     @property
@@ -126,6 +141,14 @@ class Chains(Result):
         is_known = (rough < 0.99 * np.iinfo(default_int()).max) & (counts < 2**31 - 1).all((-2, -1))
         return nan_unless(counts.sum((-2, -1), default_int()), is_known & (None not in self._costs))
 
+    def _accepted(self, axes: tuple[int, ...]) -> Array:
+        return refuse_if_used(_rate(self._counts, self.status, axes), self._source, NO_GRADIENT)
+
+    @property
+    def _draws(self) -> Any:
+        """The samples, with a derivative only if it is that of their path."""
+        return self.samples if self._tilts is None else held(self.samples)
+
     def _count(self, name: str) -> Array:
         return getattr(self._counts.stats, name, 0 * self._counts.nan).sum(axis=(-2, -1))
 
@@ -133,14 +156,20 @@ class Chains(Result):
         """The mean of ``f(position)``, with a standard error that allows for autocorrelation.
 
         That error holds only for chains that have mixed, so this warns as ``summary`` does.
+
+        Its value has a gradient in what ``f`` and the target close over. With no joint target, as
+        in ``gibbs`` with conditionals, it has that of a smooth path, in forward mode alone.
         """
         self._require_one_run("expectation")
-        staged = as_integrand("f", f, point_in(self.samples, 2))
-        estimate = _expectation(staged, self.samples, self.status)
+        staged, draws = at_fixed_draws(f, point_in(self.samples, 2)), self._draws
+        if self._source is None:
+            draws = _along_path(staged, draws)
+        estimate = _expectation(staged, draws, self.status)
         # The host looks at the draws while the device works.
-        own = close_look(self.samples, self._signs.is_offered)
-        own += caveats_at("f", staged, self.samples, 2, is_log=False)
-        return estimate._from_run([*self._caveats, *self._caveats_of_steps()], *own)
+        own = close_look(held(draws), self._signs.is_offered)
+        own += caveats_at("f", staged, held(draws), 2, is_log=False)
+        estimate = estimate._from_run([*self._caveats, *self._caveats_of_steps()], *own)
+        return tilted_mean(estimate, staged, draws, 2, self._tilts)
 
     def tuned(self, kernel: Kernel) -> Kernel:
         """The kernel of this run with the step size and covariance that it learnt, now fixed.
@@ -177,13 +206,13 @@ class Chains(Result):
         """
         self._require_one_run("summary")
         self.status.raise_if_failed()
-        summary = summarize(self.samples, level, variables, max_rows)
+        summary = summarize(self._draws, level, variables, max_rows)
         if show and not is_traced(summary):
             print(summary)
         if can_report(found := local_chains((summary.rhat, summary.ess_bulk, summary.ess_tail))):
             sizes = jax.tree.map(lambda a, b: namespace(a).fmin(a, b), *found[1:])
             report(verdict(self.samples, self._signs.is_offered, found[0], sizes))
-        return summary
+        return refuse_if_used(summary, self._tilts, NO_GRADIENT)
 
     def to_arviz(self) -> Any:
         """The draws as the ``posterior`` group of ArviZ's data: a leaf is a variable.
@@ -212,6 +241,18 @@ class Chains(Result):
     def _shown(self) -> dict[str, Any]:
         shapes = str(jax.tree.map(np.shape, self.samples))
         return {"samples": shapes, "acceptance_rate": brief(self.acceptance_rate, 3)}
+
+
+def _along_path(f: Staged, draws: Any) -> Any:
+    """The draws, made to raise if they move and ``f`` may jump."""
+    point = point_in(draws, 2)
+
+    def inspect(given: tuple[Staged, Any], marks: Any) -> None:
+        moving = jax.tree.map(operator.or_, marks[1], mark_draws(point))
+        if ANY_MOVING_JUMP & marks_of(Staged.__call__, (given[0], point), (marks[0], moving)):
+            raise ValueError(_STEPWISE)
+
+    return on_derivative(inspect, (f, draws))[1]
 
 
 def _variables(samples: Any) -> dict[str, np.ndarray]:

@@ -27,6 +27,7 @@ from jaxsim._spaces.layout import Layout
 from jaxsim._spaces.points import is_finite
 from jaxsim._tracing.ahead import compile_ahead, may_compile_ahead
 from jaxsim._tracing.entry import entry_point
+from jaxsim._tracing.gradients import held, may_move
 from jaxsim._tracing.placement import over_mesh, own_mesh
 from jaxsim._tracing.staging import width_of
 from jaxsim._tracing.watching import is_long, watched
@@ -34,6 +35,13 @@ from jaxsim.distributions._adapter import can_draw
 from jaxsim.mcmc._chains import Chains, RunState, WarningSigns
 from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, over_chains
 from jaxsim.mcmc._foreign import as_stepper
+from jaxsim.mcmc._gradient import (
+    fixed_supports,
+    forward_only,
+    joint_target,
+    with_smooth_path,
+    with_tilts,
+)
 from jaxsim.mcmc._kernel import Kernel, PathStats, Stepper
 from jaxsim.mcmc._mixing import local_chains
 from jaxsim.mcmc._room import check_room
@@ -126,7 +134,14 @@ def run(
     plan = Plan(layout, chains, per_chain, over_mesh(mesh, chains, "chains"))
 
     with own_mesh(plan.sharding):
-        stepper = stepper._bind(point)
+        unbound, stepper = stepper, stepper._bind(point)
+        source, target = (stepper, init, earlier), None
+        if moves := any(map(may_move, jax.tree.leaves(source))):
+            if (target := joint_target(stepper)) is None:
+                stepper, (init, earlier) = with_smooth_path(stepper, (init, earlier), point)
+            else:
+                supports = fixed_supports(unbound, stepper, point)
+                stepper, init, earlier = held(source)
         adapts = earlier is None and warmup > 0 and stepper._adapts
         given = stepper, key, init, earlier, np.int32(warmup)
         work = warmup * chains * width_of(stepper)
@@ -159,7 +174,10 @@ def run(
             is_shared = mesh is not None and mesh.is_multi_process
             state = run_in_slices(take_steps, state, (-warmup, n * thin), bar, at_once=is_shared)
         result = _finish(stepper, job, *state)
-    return _with_caveats(stepper, result).check() if n else result.check()
+    result = _with_caveats(stepper, result).check() if n else result.check()
+    if target is not None:
+        return with_tilts(result, target, (source, supports))
+    return forward_only(result) if moves else result
 
 
 def _compile_ahead(given: Any, plan: Plan, adapts: bool, n: int, thin: int, is_cut: bool) -> None:

@@ -25,7 +25,7 @@ from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.space import Space
 from jaxsim._spaces.support import has_angles, is_constraint
 from jaxsim._tracing.ahead import compile_ahead, may_compile_ahead
-from jaxsim._tracing.gradients import refuse_gradient
+from jaxsim._tracing.gradients import held
 from jaxsim._tracing.placement import over_mesh, own_mesh
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim._tracing.watching import is_long, watched
@@ -33,7 +33,7 @@ from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
-from jaxsim.particles._loop import NO_GRADIENT, Cloud, Scheme, advance, run, work_of_stage
+from jaxsim.particles._loop import Cloud, Scheme, advance, run, work_of_stage
 from jaxsim.particles._moves import Blend, Fit, Move, Particle, by_kernel
 from jaxsim.targets._checks import last_float_caveat
 from jaxsim.targets._posterior import posterior
@@ -241,8 +241,8 @@ def run_bridge(
     kernel: Any,
     mesh: Mesh | None,
     progress: bool | None,
-) -> Population:
-    """``make`` takes the staged prior."""
+) -> tuple[Population, Bridge]:
+    """The particles, which have no derivative, and what ``make`` made of the staged prior."""
     check_key(key)
     size = -(-as_count("n", n, minimum=2 * ISLANDS, maximum=MAX_WEIGHTS) // ISLANDS)
     point = point_of(prior)
@@ -262,8 +262,8 @@ def run_bridge(
 
         mover, space = by_kernel(kernel, target_at, point, space)
     sharding = over_mesh(mesh, ISLANDS, "the number of islands")
-    bridge = dataclasses.replace(bridge, space=space, mover=mover, sharding=sharding)
-    bridge, prior = refuse_gradient((bridge, prior), NO_GRADIENT)
+    whole = dataclasses.replace(bridge, space=space, mover=mover, sharding=sharding)
+    bridge, prior = held((whole, prior))
     with own_mesh(sharding):
         work = work_of_stage(bridge, ISLANDS * size)
         if mesh is None and not is_long(work) and may_compile_ahead((key, bridge, prior)):
@@ -273,7 +273,7 @@ def run_bridge(
         cloud, status = watched(_start, work, key, bridge, prior, size=size)
         with naming_nans([bridge.score], status):
             status.raise_if_failed()
-        return _finish(bridge, run(fold_in(key, 0), bridge, cloud, None, progress), status)
+        return _finish(bridge, run(fold_in(key, 0), bridge, cloud, None, progress), status), whole
 
 
 @functools.partial(jax.jit, static_argnames="size")

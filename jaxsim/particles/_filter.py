@@ -1,5 +1,6 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993)."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -12,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._results.caveats import Caveat
-from jaxsim._results.result import Result, brief
+from jaxsim._results.result import Result, brief, with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     as_count,
     as_numbers,
     check_size,
     common_float,
+    is_float,
     masked_as_nan,
     require,
 )
@@ -30,7 +32,7 @@ from jaxsim._runtime.settings import under_our_settings
 from jaxsim._spaces.layout import point_in
 from jaxsim._spaces.points import cast_like, is_finite, is_number_list
 from jaxsim._tracing.entry import entry_point, entry_points, reads_masks
-from jaxsim._tracing.gradients import refuse_gradient
+from jaxsim._tracing.gradients import held, may_move, nan_slope_unless, refuse_if_used
 from jaxsim._tracing.indices import index_caveat, read_indices
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution
@@ -39,7 +41,15 @@ from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
 from jaxsim.estimate._resample import draw_indices
 from jaxsim.markov._paths import stage_step
-from jaxsim.particles._loop import NO_GRADIENT, Cloud, Scheme, run
+from jaxsim.particles._fisher import (
+    TIME,
+    Model,
+    initial_term,
+    observation_term,
+    shift_of_log_likelihood,
+    transition_term,
+)
+from jaxsim.particles._loop import Cloud, Scheme, run
 
 ALL_WEIGHTS_ZERO = Fault(
     "all_weights_zero",
@@ -61,7 +71,10 @@ _LEAST_SHARE = 0.5
 # With fewer effective particles than this, a mean is not worth its name.
 _LEAST_ESS = 5
 
-_TIME = jax.ShapeDtypeStruct((), np.int32)
+_NO_GRADIENT = (
+    "the means, variances and paths of a filter cannot be differentiated, and only its "
+    "log_likelihood can; use that, or jax.lax.stop_gradient"
+)
 
 
 @entry_points
@@ -169,6 +182,9 @@ def particle_filter(
 
     The exponential of ``log_likelihood`` is unbiased. ``paths`` also keeps n whole histories.
 
+    ``log_likelihood`` has a consistent gradient in the data and in what the three laws close over.
+    It runs the filter again and keeps the paths, and its variance grows with time.
+
     Paths share few ancestors at early times. Without them, memory does not grow with time. The
     particles are resampled when their effective number is under n / 2, and under 5 there is a
     warning. If no particle could have given an observation, the error names its index.
@@ -191,21 +207,57 @@ def particle_filter(
         "data must have one leading axis of time, which is not empty",
     )
     ((length,),) = lengths
-    draw, state = stage_step(
-        _timed("transition", transition), example_key(), point_of(initial), _TIME
-    )
+    transition = _timed("transition", transition)
+    draw, state = stage_step(transition, example_key(), point_of(initial), TIME)
     check_size((length if paths else 1, n, max(x.size for x in jax.tree.leaves(state))))
     law_at = _timed("observation", observation)
 
     def log_density(x: Any, time: Array, seen: Any) -> Array:
         return _log_density(as_distribution(law_at(x, time), "what observation returns"), seen)
 
-    staged = stage("observation", log_density, state, _TIME, point_in(data, 1))
-    scheme, initial = refuse_gradient((_Filter(draw, staged, data, paths), initial), NO_GRADIENT)
-    cloud = _start(key, scheme, initial, n)
+    staged = stage("observation", log_density, state, TIME, point_in(data, 1))
+    scheme, start = held(source := (_Filter(draw, staged, data, paths), initial))
+    cloud = _start(key, scheme, start, n)
     caveats = _index_caveats(key, scheme, cloud)
     cloud = run(fold_in(key, 0), scheme, cloud, length, progress)
-    return _finish(key, cloud)._carrying(*caveats).check()
+    result = _finish(key, cloud)._carrying(*caveats).check()
+    if not any(map(may_move, jax.tree.leaves(source))):
+        return result
+    model = Model(
+        initial_term(initial, example_key()),
+        transition_term(transition, draw),
+        observation_term(staged, data, state),
+    )
+    find_paths = functools.partial(_weighted_paths, n=n)
+    shift = shift_of_log_likelihood(find_paths, model, fold_in(key, 3), (key, scheme, start))
+    total = result.log_likelihood + shift.astype(result.log_likelihood.dtype)
+    figures = {name: getattr(result, name) for name in ("mean", "variance", "ess", "paths")}
+    return with_fields(
+        result,
+        log_likelihood=nan_slope_unless(result.ok, total, source),
+        **refuse_if_used(figures, source, _NO_GRADIENT),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _weighted_paths(key: Array, scheme: _Filter, initial: Distribution, n: int) -> Any:
+    """Those of the same run, with leading axes (time, n), and their shares of the weight."""
+    scheme = dataclasses.replace(scheme, keeps_paths=True)
+    cloud = run(fold_in(key, 0), scheme, _start(key, scheme, initial, n), None, False)
+    shares = jax.nn.softmax(cloud.log_weights[0])
+    # On a path of no weight, a slope could be NaN.
+    last = jnp.where(shares > 0, jnp.arange(n), shares.argmax()).astype(np.int32)
+    return _ancestors(cloud.history, last), shares
+
+
+def _ancestors(history: dict[str, Any], last: Array) -> Any:
+    """The states at each time of those particles at the end."""
+
+    def back(children: Array, row: Any) -> tuple[Array, Any]:
+        parents = row[0][children]
+        return parents, jax.tree.map(lambda x: x[parents], row[1])
+
+    return lax.scan(back, last, (history["parents"], history["states"]), reverse=True)[1]
 
 
 def _index_caveats(key: Array, scheme: _Filter, cloud: Cloud) -> list[Caveat]:
@@ -243,9 +295,14 @@ def _log_density(law: Distribution, seen: Any) -> Array:
         shapes[0] in (shapes[1], ()),
         f"observation is a law of shape {shapes[0]}, but data[t] has shape {shapes[1]}",
     )
-    terms, gaps = law.log_prob(seen), [jnp.isnan(x) for x in jax.tree.leaves(seen)]
-    is_missing = jnp.array([x.reshape(*terms.shape, -1).all(axis=-1) for x in gaps]).all(axis=0)
-    return jnp.where(is_missing, 0, terms).sum()
+    shape, gaps = jax.eval_shape(law.log_prob, seen).shape, map(jnp.isnan, jax.tree.leaves(seen))
+    is_missing = jnp.array([x.reshape(*shape, -1).all(axis=-1) for x in gaps]).all(axis=0)
+
+    def filled(x: Array) -> Array:  # or the slope of a term that is skipped would be NaN
+        skips = is_missing.reshape(shape + (1,) * (x.ndim - len(shape)))
+        return jnp.where(skips, 0.5, x) if is_float(x) else x
+
+    return jnp.where(is_missing, 0, law.log_prob(jax.tree.map(filled, seen))).sum()
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -269,15 +326,9 @@ def _finish(key: Array, cloud: Cloud) -> Filtered:
     checks = {ALL_WEIGHTS_ZERO: gain == -jnp.inf, NAN_WEIGHT: ~(gain < jnp.inf)}
     status = Status.first({INVALID_STATE: ~history["is_valid"][time]} | checks, time=time)
     if "states" in history:
-
-        def back(children: Array, row: Any) -> tuple[Array, Any]:
-            parents = row[0][children]
-            return parents, jax.tree.map(lambda x: x[parents], row[1])
-
         weights = cloud.log_weights[0]
         last = draw_indices(fold_in(key, 2), weights, len(weights), "multinomial")[0]
-        paths = lax.scan(back, last, (history["parents"], history["states"]), reverse=True)[1]
-        paths = jax.tree.map(lambda x: x.swapaxes(0, 1), paths)
+        paths = jax.tree.map(lambda x: x.swapaxes(0, 1), _ancestors(history, last))
     figures = nan_unless(
         (total, history["mean"], history["variance"], history["ess"], paths), status.ok
     )

@@ -23,11 +23,6 @@ from jaxsim._tracing.staging import width_of
 from jaxsim._tracing.watching import is_long, watched
 from jaxsim.estimate._resample import draw_indices
 
-NO_GRADIENT = (
-    "a particle method cannot be differentiated: a gradient that ignored its resampling would be "
-    "biased; use js.importance, or jax.lax.stop_gradient on the parameters"
-)
-
 
 class Cloud(NamedTuple):
     stage: Array

@@ -17,6 +17,7 @@ from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import REAL, as_parameter, common_float, require
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.staging import stage
 from jaxsim.distributions._adapter import as_distribution
 from jaxsim.distributions._pointwise import point_of
@@ -29,6 +30,11 @@ NO_RISE = Fault(
     "measure how near the event is, and not only whether it has happened",
 )
 UNDERFLOW = Fault("underflow", "the chance, about exp({log:.4g}), is below the floats; turn on x64")
+
+_NO_GRADIENT = (
+    "rare_event cannot be differentiated: a gradient that ignored its resampling would be "
+    "biased; use js.importance, or jax.lax.stop_gradient on the parameters"
+)
 
 # The share of the particles that each level keeps.
 _SHARE = 0.4
@@ -106,8 +112,9 @@ def rare_event(
     score = stage("f", as_float if callable(f) else f, point)
     last = as_parameter("threshold", threshold, REAL, score.output.dtype)
     require(last.ndim == 0, "threshold must be one number; use jax.vmap for several")
+    score, last, dist = refuse_gradient((score, last, dist), _NO_GRADIENT)
     first = np.full((), -np.inf, last.dtype)
-    population = run_bridge(
+    population, _ = run_bridge(
         key, lambda x: _Splitting(x, score, first, last), dist, n, kernel, mesh, progress
     )
     caveats = caveats_at("f", score, population.positions, 2, is_log=False)

@@ -1,6 +1,7 @@
 """Tempering from a prior to its posterior."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,29 +13,39 @@ from jax.sharding import Mesh
 
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate, WithNormalizer
+from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
-from jaxsim._runtime.arguments import working_dtype
-from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.arguments import is_traced, working_dtype
+from jaxsim._runtime.bits import example_key, fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._spaces.layout import point_in
 from jaxsim._spaces.points import is_finite
 from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.gradients import held, may_move, refuse_if_used
 from jaxsim._tracing.mistakes import sum_of_logs
 from jaxsim._tracing.precision import spacing_at
-from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution
+from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._resample import draw_indices, shuffle
 from jaxsim.mcmc._chains import NOT_FINITE
 from jaxsim.particles._bridge import ISLANDS, Bridge, Population, run_bridge
+from jaxsim.particles._singular import guard_of_support
 from jaxsim.targets._checks import caveats_at, rounding_caveat
-from jaxsim.targets._integrand import as_integrand
+from jaxsim.targets._gradient import log_tilts, tilted_log_normalizer, tilted_mean
+from jaxsim.targets._integrand import at_fixed_draws
 from jaxsim.targets._target import as_target
 
 NO_LIKELIHOOD = Fault(
     "zero_likelihood",
     "the log likelihood is -inf at every draw from the prior; add logs in place of taking the log "
     "of a product, narrow the prior, or raise n",
+)
+
+_NO_GRADIENT = (
+    "the draws and stages of smc cannot be differentiated, and only the values of log_normalizer "
+    "and of expectation(f) can; use those, or jax.lax.stop_gradient"
 )
 
 # Each rise in the temperature leaves the particles worth this share of their number.
@@ -71,7 +82,8 @@ class _Tempering(Bridge):
 class Tempered(WithNormalizer):
     """What ``smc`` returns: ``samples`` from the posterior, and its ``log_normalizer``.
 
-    The samples are not independent, so take means with ``expectation``.
+    The samples are not independent, so take means with ``expectation``. Its value, and that of
+    ``log_normalizer``, have gradients in the parameters of the prior and of the likelihood.
 
     ``temperatures``, ``acceptance_rates`` and ``n_moves`` tell of each stage. Under ``jit`` they
     are padded with stages of no moves.
@@ -86,6 +98,7 @@ class Tempered(WithNormalizer):
     status: Status
     _population: Population
     _spacing: Array
+    _tilts: Array | None = None  # in a traced run, zeros that carry the derivative at each particle
 
     @property
     def temperatures(self) -> Array:
@@ -105,9 +118,13 @@ class Tempered(WithNormalizer):
     def expectation(self, f: Callable[[Any], Any] | None = None) -> Estimate:
         """The posterior mean of ``f``, with a standard error from the spread between islands."""
         self._require_one_run("expectation")
-        staged = as_integrand("f", f, point_in(self.samples, 1))
-        own = caveats_at("f", staged, self.samples, 1, is_log=False)
-        return _expectation(staged, self._population)._from_run(self._all_caveats(), *own)
+        staged, population = at_fixed_draws(f, point_in(self.samples, 1)), held(self._population)
+        own = caveats_at("f", staged, held(self.samples), 1, is_log=False)
+        estimate = _expectation(staged, population)._from_run(self._all_caveats(), *own)
+        if not is_traced((staged, self._tilts)):
+            return estimate
+        positions, shares = _weighted(population)
+        return tilted_mean(estimate, staged, positions, 2, self._tilts, shares)
 
     def _measure(self) -> list[Caveat]:
         return [*self._population.caveats(), rounding_caveat(self._spacing)]
@@ -161,11 +178,44 @@ def smc(
     )
     score = likelihood.log_density
     ends = np.zeros((), score.output.dtype), np.ones((), score.output.dtype)
-    population = run_bridge(
+    population, bridge = run_bridge(
         key, lambda x: _Tempering(x, score, *ends), prior, n, kernel, mesh, progress
     )
-    result = _gather(key, population, score, int(n))
-    return likelihood.seen_at(result.samples, source=prior).report(result)
+    result = _gather(key, population, held(score), int(n))
+    result = likelihood.seen_at(result.samples, source=held(prior)).report(result)
+    return _with_gradient(key, result, bridge, prior)
+
+
+def _with_gradient(key: Array, result: Tempered, bridge: Bridge, prior: Distribution) -> Tempered:
+    if not any(map(may_move, jax.tree.leaves(bridge))):
+        return result
+    population, target = result._population, (bridge.log_prior, bridge.score)
+    positions, shares = _weighted(population)
+    terms = [x for x in (log_tilts(term, positions, 2) for term in target) if x is not None]
+    tilts = functools.reduce(operator.add, terms) if terms else None
+    if tilts is not None and any(map(may_move, jax.tree.leaves(prior))):
+        tilts += guard_of_support(
+            "the prior", stage("prior", prior.sample, example_key()), fold_in(key, 4), ()
+        )
+    history = refuse_if_used(population.history, bridge, _NO_GRADIENT)
+    return with_fields(
+        result,
+        samples=refuse_if_used(result.samples, target, _NO_GRADIENT),
+        log_normalizer=tilted_log_normalizer(result.log_normalizer, tilts, bridge, shares),
+        _population=with_fields(population, history=history),
+        _tilts=tilts,
+    )
+
+
+@jax.jit
+def _weighted(population: Population) -> tuple[Any, Array]:
+    """The particles, and the share of each. An island that has died is given those of another."""
+    shares, size = population.shares, jax.tree.leaves(population.positions)[0].shape[1]
+
+    def alive(x: Array) -> Array:  # or a slope there could be NaN
+        return jnp.where((shares > 0).reshape(-1, *[1] * (x.ndim - 1)), x, x[shares.argmax()])
+
+    return jax.tree.map(alive, population.positions), shares[:, None] / size
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -187,7 +237,7 @@ def _gather(key: Array, population: Population, score: Staged, n: int) -> Temper
 
 @jax.jit
 def _expectation(f: Staged, population: Population) -> Estimate:
-    shares, values = population.shares, f.map(population.positions, 2)
+    shares, values = population.shares, f.map(_weighted(population)[0], 2)
 
     def by_island(x: Array) -> Array:
         x = x.astype(working_dtype(x.dtype))

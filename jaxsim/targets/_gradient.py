@@ -14,12 +14,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim._runtime.arguments import is_traced
-from jaxsim._runtime.host import frozen
+from jaxsim._results.estimate import Estimate
+from jaxsim._results.result import with_fields
+from jaxsim._runtime.arguments import is_float
+from jaxsim._runtime.platform import jvp_of_moving
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._spaces.layout import point_in
-from jaxsim._tracing.gradients import zero_of
-from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
+from jaxsim._tracing.gradients import (
+    held,
+    may_move,
+    nan_slope_unless,
+    refuse_gradient,
+    refuse_if_used,
+    zero_of,
+)
+from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, refusing
 from jaxsim._tracing.staging import Staged
 
 MOVING_JUMP = (
@@ -27,6 +36,26 @@ MOVING_JUMP = (
     "being differentiated, and fixed draws cannot give that derivative; change variables so that "
     "it stays still, or if the density is continuous there, write it with jnp.maximum or jnp.abs"
 )
+MOVING_PROPOSAL = (
+    "the support of the proposal depends on the parameter being differentiated, and a target that "
+    "is a function ends where the proposal does; change variables so that it stays still, or if "
+    "it covers the target with room to spare, use jax.lax.stop_gradient on the proposal"
+)
+_MOVING_END = (
+    "an end of support= depends on the parameter being differentiated, and fixed draws cannot give "
+    "that derivative; change variables so that it stays still, or use js.from_density"
+)
+_NO_ERROR_SLOPE = "a standard error has no derivative here; differentiate the estimate's value"
+
+
+def with_fixed_ends(support: Any) -> Any:
+    """A ``support`` argument, made to raise if it is differentiated."""
+    return refuse_gradient(support, _MOVING_END, ValueError)
+
+
+def with_fixed_cover(log_proposal: Staged, point: Any) -> Staged:
+    """A proposal's log density, made to raise if a derivative moves its support."""
+    return refusing(Mark.MOVING_EDGE, MOVING_PROPOSAL, log_proposal, point)
 
 
 def log_tilts(log_density: Staged, draws: Any, n_axes: int) -> Array | None:
@@ -34,54 +63,79 @@ def log_tilts(log_density: Staged, draws: Any, n_axes: int) -> Array | None:
 
     Call it outside ``jit``, as ``refusing`` asks.
     """
-    if not is_traced(log_density):
+    if not any(map(may_move, log_density.constants)):
         return None
     smooth = refusing(ANY_MOVING_JUMP, MOVING_JUMP, log_density, point_in(draws, n_axes))
-    return _log_tilts(n_axes, smooth, frozen(draws))
+    return smooth_log_tilts(n_axes, smooth, held(draws))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_tilts(n_axes: int, log_density: Staged, draws: Any) -> Array:
+def smooth_log_tilts(n_axes: int, log_density: Staged, draws: Any) -> Array:
+    """``log_tilts``, for a density that was checked for jumps and draws that are held."""
     shape = jax.tree.leaves(draws)[0].shape[:n_axes]
     return jnp.full(shape, zero_of((log_density, draws), log_density.output.dtype))
 
 
-@functools.partial(_log_tilts.defjvp, symbolic_zeros=True)
+@functools.partial(smooth_log_tilts.defjvp, symbolic_zeros=True)
 @under_our_settings
 def _log_tilts_jvp(n_axes: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (log_density, draws), changes = primals, tangents[0].constants
     # Only what moves is differentiated: a slope in the data may be NaN, and is never cheap.
-    is_zero = lambda x: isinstance(x, jax.custom_derivatives.SymbolicZero)  # noqa: E731
-    moving = [i for i, change in enumerate(changes) if not is_zero(change)]
-
-    def at_draws(*values: Array) -> Array:
-        moved = dict(zip(moving, values, strict=True))
-        constants = [moved.get(i, x) for i, x in enumerate(log_density.constants)]
-        return Staged(constants, log_density.program).map(draws, n_axes)
-
-    start = [log_density.constants[i] for i in moving]
-    _, slopes = jax.jvp(at_draws, start, [changes[i] for i in moving])
-    return _log_tilts(n_axes, log_density, draws), slopes
+    _, slopes = jvp_of_moving(functools.partial(_at_draws, n_axes), primals, tangents)
+    return smooth_log_tilts(n_axes, *primals), slopes
 
 
-def shift_of_log_normalizer(tilts: Array | None, shares: Any = None) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _at_draws(n_axes: int, function: Staged, draws: Any) -> Any:
+    return function.map(draws, n_axes)
+
+
+def shift_of_log_normalizer(tilts: Array, shares: Any = None) -> Array:
     """A zero to add to log Z. ``shares`` are the draws' weights, which sum to 1; None if even."""
-    if tilts is None:
-        return 0.0
-    return jnp.log1p((_shares_like(tilts, shares) * jnp.expm1(tilts)).sum())
+    return jnp.log1p(_changes(tilts, shares).sum())
 
 
-def shift_of_mean(tilts: Array | None, values: Array, mean: Array, shares: Any = None) -> Any:
-    """A zero to add to ``mean``, the weighted mean of ``values``, which start with the draws' axes.
-
-    The mean is to carry its own derivative, that of the values.
-    """
-    if tilts is None:
-        return 0.0
-    changes = _shares_like(tilts, shares) * jnp.expm1(tilts)
-    weighted = changes.reshape(changes.shape + (1,) * mean.ndim) * (values - mean)
-    return (weighted.sum(axis=range(tilts.ndim)) / (1 + changes.sum())).astype(mean.dtype)
+def tilted_log_normalizer(
+    estimate: Estimate, tilts: Array | None, source: Any, shares: Any = None
+) -> Estimate:
+    """The estimate of a run that was held, with its derivative. It was made from ``source``."""
+    value = estimate.value
+    if tilts is not None:
+        value += shift_of_log_normalizer(tilts, shares).astype(value.dtype)
+    return _with_value(estimate, value, source)
 
 
-def _shares_like(tilts: Array, shares: Any) -> Any:
-    return 1 / max(math.prod(tilts.shape), 1) if shares is None else frozen(shares)
+def tilted_mean(
+    estimate: Estimate, f: Staged, draws: Any, n_axes: int, tilts: Array | None, shares: Any = None
+) -> Estimate:
+    """The mean of ``f`` at ``draws``, with its derivative in the target added to that in ``f``."""
+    value = estimate.value
+    if tilts is not None and may_move(tilts):
+        value = _shifted(value, f, draws, n_axes, tilts, shares)
+    return _with_value(estimate, value, (f, tilts))
+
+
+@functools.partial(jax.jit, static_argnames="n_axes")
+def _shifted(means: Any, f: Staged, draws: Any, n_axes: int, tilts: Array, shares: Any) -> Any:
+    changes = _changes(tilts, shares)
+
+    def shifted(mean: Array, values: Array) -> Array:
+        values = values if is_float(values) else values.astype(mean.dtype)
+        weighted = changes.reshape(changes.shape + (1,) * mean.ndim) * (values - mean)
+        return mean + (weighted.sum(axis=range(n_axes)) / (1 + changes.sum())).astype(mean.dtype)
+
+    return jax.tree.map(shifted, means, f.map(draws, n_axes))
+
+
+def _changes(tilts: Array, shares: Any) -> Array:
+    """In the weight of each draw."""
+    return (1 / max(math.prod(tilts.shape), 1) if shares is None else shares) * jnp.expm1(tilts)
+
+
+def _with_value(estimate: Estimate, value: Any, source: Any) -> Estimate:
+    if not any(map(may_move, jax.tree.leaves(source))):
+        return estimate
+    return with_fields(
+        estimate,
+        value=nan_slope_unless(estimate.ok, value, source),
+        std_error=refuse_if_used(estimate.std_error, source, _NO_ERROR_SLOPE),
+    )

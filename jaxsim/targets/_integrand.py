@@ -6,7 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxsim._spaces.layout import size_of
+from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
 from jaxsim._tracing.staging import Staged, stage
+
+_MOVING_JUMP = (
+    "f may jump at a place that depends on the parameter being differentiated, and weights cannot "
+    "give that derivative; smooth the step, or write a kink with jnp.maximum or jnp.abs"
+)
 
 
 def as_integrand(name: str, function: Any, point: Any) -> Staged:
@@ -14,6 +20,11 @@ def as_integrand(name: str, function: Any, point: Any) -> Staged:
     staged = stage(name, (lambda x: x) if function is None else function, point)
     check_averageable(name, staged.output)
     return staged
+
+
+def at_fixed_draws(f: Any, point: Any) -> Staged:
+    """The integrand ``f``, made to raise if a derivative moves a place where it jumps."""
+    return refusing(ANY_MOVING_JUMP, _MOVING_JUMP, as_integrand("f", f, point), point)
 
 
 def check_averageable(name: str, output: Any) -> None:

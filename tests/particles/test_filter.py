@@ -112,9 +112,9 @@ def test_an_outlier_warns(key):
         run(key, 100, [0.0, 1.0, 0.0, 50.0])
 
 
-def test_a_gradient_is_refused(key):
+def test_a_gradient_of_the_means_is_refused(key):
     with pytest.raises(TypeError, match="cannot be differentiated"):
-        jax.grad(lambda y: run(key, 10, y).log_likelihood)(jnp.ones(3))
+        jax.eval_shape(jax.grad(lambda y: run(key, 10, y).mean.sum()), jnp.ones(3))
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate, WithNormalizer
+from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import default_int, is_traced
 from jaxsim._runtime.failures import nan_unless
@@ -20,8 +21,11 @@ from jaxsim._runtime.host import namespace
 from jaxsim._runtime.loop import Collected, collect
 from jaxsim._runtime.platform import one_by_one
 from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.gradients import refuse_if_used
+from jaxsim._tracing.staging import Staged
 from jaxsim._tracing.watching import watched
 from jaxsim.targets._checks import saturation_caveat
+from jaxsim.targets._gradient import log_tilts, tilted_log_normalizer
 
 NAN_TARGET = Fault(
     "nan_target",
@@ -44,6 +48,15 @@ TOO_FEW_ACCEPTED = Fault(
     "max_proposals",
 )
 
+NO_GRADIENT = (
+    "the draws and rates of rejection sampling cannot be differentiated, and only the value of its "
+    "log_normalizer can; use js.from_density for draws and js.importance for means, or "
+    "jax.lax.stop_gradient"
+)
+_NO_SLOPE = ("acceptance_rate", "mode", "log_height", "v_min", "v_max")
+
+R = TypeVar("R", bound="RejectionSamples")
+
 # Without ``max_proposals``, a run goes on while it averages no more than this for each draw.
 _PROPOSALS_FEARED = 100  # for each draw, in judging whether a call may be long
 _PROPOSALS_PER_DRAW = 50_000
@@ -54,7 +67,8 @@ _MAX_BLOCKS = 2**31 - 1  # they are counted in int32
 class RejectionSamples(WithNormalizer):
     """Exact, independent draws, and what it took to get them.
 
-    ``log_normalizer`` estimates the log of the target's integral from the acceptance rate.
+    ``log_normalizer`` estimates the log of the target's integral from the acceptance rate. Its
+    value has a gradient in what the target closes over, and nothing else has one.
     ``n_evaluations`` counts calls of the target. A count too large for its dtype is -1.
     ``certified`` says that bounds on the target, and not only samples, show it under the envelope.
 
@@ -192,7 +206,15 @@ def finish(
     )
 
 
-NO_GRADIENT = (
-    "rejection sampling cannot be differentiated: a gradient through its accept step would be "
-    "biased; use js.from_density or js.importance, or jax.lax.stop_gradient on the parameters"
-)
+def with_gradient(result: R, log_density: Staged, source: Any) -> R:
+    """The result of a run that was held. ``source`` is all that it was made from."""
+    if not is_traced(source):
+        return result
+    tilts = log_tilts(log_density, result.samples, 1)
+    figures = {name: x for name, x in vars(result).items() if name in _NO_SLOPE}
+    return with_fields(
+        result,
+        **refuse_if_used(figures, source, NO_GRADIENT),
+        samples=refuse_if_used(result.samples, log_density, NO_GRADIENT),
+        log_normalizer=tilted_log_normalizer(result.log_normalizer, tilts, source),
+    )

@@ -26,17 +26,17 @@ from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import greatest, running_max, take
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.evaluation import evaluate, value_and_slope
-from jaxsim._tracing.gradients import refuse_gradient
+from jaxsim._tracing.gradients import held
 from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._rejection._accept import (
     NAN_TARGET,
-    NO_GRADIENT,
     RejectionSamples,
     block_size,
     finish,
     rounding,
     run_draws,
+    with_gradient,
 )
 from jaxsim.exact._rejection._hull import Hull, Nodes
 from jaxsim.exact._rejection._line_loop import WorstProposal, accept_under, as_cap, gather_on_line
@@ -44,6 +44,7 @@ from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
 from jaxsim.exact._search._mass import Mass
 from jaxsim.exact._search._problem import as_target_on_line, report_on_line
 from jaxsim.random._alias import alias_table
+from jaxsim.targets._gradient import with_fixed_ends
 from jaxsim.targets._target import TargetLike, certificate_caveats
 
 NOT_LOG_CONCAVE = Fault(
@@ -88,15 +89,16 @@ def adaptive_rejection(
     -0.6 1.00
     """
     check_key(key)
-    problem, low, high = as_target_on_line(target, support)
-    log_density, low, high = refuse_gradient((problem.log_density, low, high), NO_GRADIENT)
+    problem, low, high = as_target_on_line(target, with_fixed_ends(support))
+    log_density, low, high = held(source := (problem.log_density, low, high))
     n, cap = as_count("n", n), as_cap(max_proposals, low.dtype)
     # The chance of a rejection falls as 1 / nodes^2.
     per_side = 2 ** int(math.log2(min(max(n ** (1 / 3), 4), 48)))
     shape, hull = _adapt(log_density, low, high, per_side=per_side)
     result = run_draws(_draw, log_density.width, key, log_density, shape, hull, cap, n=n)
     problem = problem.carrying(*certificate_caveats(log_density, result))
-    return report_on_line(problem, result, lambda: result.samples)
+    checked = report_on_line(problem, result, lambda: result.samples)
+    return with_gradient(checked, problem.log_density, source)
 
 
 @host_or_jit("per_side")

@@ -15,15 +15,15 @@ from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import greatest, take
 from jaxsim._tracing.entry import entry_point, entry_points
-from jaxsim._tracing.gradients import refuse_gradient
+from jaxsim._tracing.gradients import held
 from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._rejection._accept import (
-    NO_GRADIENT,
     RejectionSamples,
     block_size,
     finish,
     run_draws,
+    with_gradient,
 )
 from jaxsim.exact._rejection._line_loop import WorstProposal, accept_under, as_cap, gather_on_line
 from jaxsim.exact._rejection._mode import ModeAndExtent, find_mode
@@ -33,6 +33,7 @@ from jaxsim.exact._search._peak import assured
 from jaxsim.exact._search._polynomials import overshoot
 from jaxsim.exact._search._problem import as_target_on_line, report_on_line
 from jaxsim.exact._search._refine import Demand
+from jaxsim.targets._gradient import with_fixed_ends
 from jaxsim.targets._target import TargetLike, certificate_caveats
 
 POLE = Fault(
@@ -94,13 +95,14 @@ def ratio_of_uniforms(
     1.0 0.73
     """
     check_key(key)
-    problem, low, high = as_target_on_line(target, support)
-    log_density, low, high = refuse_gradient((problem.log_density, low, high), NO_GRADIENT)
+    problem, low, high = as_target_on_line(target, with_fixed_ends(support))
+    log_density, low, high = held(source := (problem.log_density, low, high))
     n, cap = as_count("n", n), as_cap(max_proposals, low.dtype)
     box = _find_box(log_density, low, high)
     result = run_draws(_draw, log_density.width, key, log_density, box, cap, n=n)
     problem = problem.carrying(*certificate_caveats(log_density, result))
-    return report_on_line(problem, result, lambda: result.samples)
+    checked = report_on_line(problem, result, lambda: result.samples)
+    return with_gradient(checked, problem.log_density, source)
 
 
 class _Box(NamedTuple):

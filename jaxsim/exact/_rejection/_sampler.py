@@ -33,7 +33,7 @@ from jaxsim._runtime.uniforms import uniform
 from jaxsim._spaces.layout import flatten
 from jaxsim._spaces.points import stretched
 from jaxsim._tracing.entry import entry_point, entry_points
-from jaxsim._tracing.gradients import refuse_gradient
+from jaxsim._tracing.gradients import held, refuse_gradient
 from jaxsim._tracing.staging import Staged
 from jaxsim.exact._rejection._accept import (
     BOUND_VIOLATED,
@@ -46,10 +46,12 @@ from jaxsim.exact._rejection._accept import (
     gather,
     rounding,
     run_draws,
+    with_gradient,
 )
 from jaxsim.exact._rejection._bound import bound_of, verify
 from jaxsim.exact._rejection._ratio import Ratio
 from jaxsim.targets._checks import rounding_caveat
+from jaxsim.targets._gradient import with_fixed_cover
 from jaxsim.targets._target import Target, TargetLike, as_target, with_proposal
 
 INVALID_BOUND = Fault("invalid_bound", "log_bound must be finite, got {log_bound}", ValueError)
@@ -125,13 +127,19 @@ def rejection(
         squeeze = as_target(log_squeeze, ratio.point, "log_squeeze").log_density
     if max_proposals is not None:
         cap = as_parameter("max_proposals", max_proposals, POSITIVE, ratio.dtype)
-    ratio, squeeze, bound = refuse_gradient((ratio, squeeze, bound), NO_GRADIENT)
+    source = ratio, squeeze, bound, _cover(ratio)
+    ratio, squeeze, bound, cap = held((ratio, squeeze, bound, cap))
     envelope, caveats = _envelope(ratio, bound)
     given = key, ratio, squeeze, envelope, cap
     result = run_draws(_rejection, ratio.width, *given, n=n, is_given=bound is not None)
-    source = ratio.proposal if n > 1 else None
-    problem = problem.seen_at(result.samples, source=source, is_searched=ratio.is_on_line)
-    return problem.carrying(*caveats).report(result)
+    law = ratio.proposal if n > 1 else None
+    problem = problem.seen_at(result.samples, source=law, is_searched=ratio.is_on_line)
+    return with_gradient(problem.carrying(*caveats).report(result), problem.log_density, source)
+
+
+def _cover(ratio: Ratio) -> Staged | None:
+    """The proposal, if it says where the target ends. A target that is a law must be covered."""
+    return with_fixed_cover(ratio.log_proposal, ratio.point) if ratio.target is None else None
 
 
 @entry_point
