@@ -69,7 +69,7 @@ class BoundObjective(Objective):
         status = self.verdict(occurred, found.figures["point"])
         draws = ratio.proposal.sample(key, self.n)
         rows = flatten(draws, self.dtype)
-        spread = _spread(rows)
+        spread = spread_of(rows)
 
         def logs_at(x: Array) -> tuple[Array, Array]:
             return ratio(self.layout.unflatten(x))
@@ -126,7 +126,7 @@ class BoundObjective(Objective):
         return Ratio(Target("target", self.law, self.log_target, self.layout), self.family(params))
 
 
-def _spread(rows: Array) -> Array:
+def spread_of(rows: Array) -> Array:
     """The typical distance between two draws in each coordinate, however heavy the tails."""
     gaps = abs(rows[1:] - rows[:-1])
     is_usable = (gaps > 0) & (gaps < jnp.inf)

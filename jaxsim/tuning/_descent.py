@@ -38,9 +38,9 @@ class Descent(NamedTuple):
 
 
 def descend(
-    key: Array, objective: Objective, optimizer: Optimizer, init: Any, steps: int
-) -> tuple[Any, Array, Array, Array, Status]:
-    """The tuned parameters, their loss, the loss at each step, the steps taken, and the status."""
+    key: Array, objective: Objective, optimizer: Optimizer, init: Any, steps: int, hint: Any = None
+) -> Descent:
+    """The state at the end. A ``hint`` is tried in place of the first step."""
     needs_watching = may_move(objective, init)
 
     # The first evaluation is inside the loop too, so that it is compiled only once.
@@ -75,9 +75,10 @@ def descend(
         has_failed = evaluated.is_fatal | (is_first & ~is_kept)
         is_nan = ~has_failed & ~jnp.isfinite(ravel_pytree(step.change)[0]).all()
         is_news = has_failed | is_least | (is_kept & (now.least == jnp.inf))
+        trial = jax.tree.map(jnp.add, params, step.change)
         return Descent(
             now.step + 1,
-            jax.tree.map(jnp.add, params, step.change),
+            trial if hint is None else choose_like(is_first, hint, trial),
             params,
             now.losses.at[now.step].set(after),
             choose_like(is_least, params, now.answer),
@@ -104,11 +105,11 @@ def descend(
         is_nan=false,
         is_over=false,
         evidence=objective.blank(init),
-        optimizer_state=optimizer.start(init),
+        optimizer_state=optimizer.start(objective, init),
         first_draws=objective.blank_points(objective.n),
     )
     with jax.named_scope(LONG_LOOP):
         end = lax.while_loop(lambda now: (now.step < steps) & ~now.is_over, advance, start)
     losses = jnp.where(jnp.arange(steps) < end.step, end.losses, end.loss)
     status = end.status.then(Status.first({NAN_STEP: end.is_nan}, step=end.step - 1))
-    return end.answer, end.loss, losses, end.step, status
+    return end._replace(losses=losses, status=status)

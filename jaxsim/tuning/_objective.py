@@ -69,6 +69,10 @@ class Objective(eqx.Module):
         """The log of what the proposal has to cover."""
         return self.log_target(x)
 
+    def terms(self, x: Any) -> Any:
+        """What the user's functions give at a point, apart from the family."""
+        return self.log_target(x)
+
     def log_proposal(self, params: Any, x: Any) -> Array:
         return log_prob_of_point(self.family(params), x)
 
@@ -98,3 +102,9 @@ class Objective(eqx.Module):
 def choose_like(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """One of two pytrees, in the dtypes of the second."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), chosen, otherwise)
+
+
+def only(is_kept: Array, rows: Any) -> Any:
+    """The rows of a pytree, with the first that is kept standing in for each that is not."""
+    index = jnp.where(is_kept, jnp.arange(len(is_kept)), is_kept.argmax())
+    return jax.tree.map(lambda x: x[index], rows)

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.tuning._bound import BoundObjective, Cuts
-from jaxsim.tuning._information import Information, length_of
+from jaxsim.tuning._information import Information, length_of, true_length
 from jaxsim.tuning._objective import Evaluation, Objective, choose_like
 
 _EXCHANGES = 200
@@ -40,7 +40,7 @@ class Optimizer(eqx.Module):
     is_monotone: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def start(self, params: Any) -> Any:
+    def start(self, objective: Objective, params: Any) -> Any:
         """The state before the first step."""
 
     @abc.abstractmethod
@@ -53,12 +53,22 @@ def _caution_after(caution: Array, last: Trial) -> Array:
     return jnp.where(last.is_kept, jnp.minimum(1.25 * caution, 1), caution / 2)
 
 
-def _metric_after(
-    information: Information, objective: Objective, params: Any, last: Trial
-) -> Information:
-    return choose_like(
-        last.is_kept, information.at(objective, params, last.evaluated.draws), information
-    )
+class _Survey(NamedTuple):
+    """What the information is measured from, at the parameters that were last kept."""
+
+    draws: Any
+    reach: Array
+
+    @classmethod
+    def blank(cls, objective: Objective, params: Any) -> "_Survey":
+        return cls(objective.blank_points(objective.n), jnp.zeros_like(ravel_pytree(params)[0]))
+
+    def after(
+        self, last: Trial, objective: Objective, params: Any, gradients: Array, trust: Any = 1
+    ) -> tuple["_Survey", Information]:
+        draws = choose_like(last.is_kept, last.evaluated.draws, self.draws)
+        information = Information.at(objective, params, draws, self.reach, gradients, trust)
+        return _Survey(draws, information.reach), information
 
 
 class NaturalGradient(Optimizer):
@@ -66,24 +76,33 @@ class NaturalGradient(Optimizer):
 
     steps: int = eqx.field(static=True)
 
-    def start(self, params: Any) -> tuple[Information, Array]:
-        information = Information.blank(params)
-        return information, jnp.ones((), information.reach.dtype)
+    def start(self, objective: Objective, params: Any) -> tuple[_Survey, Array, Array]:
+        survey = _Survey.blank(objective, params)
+        one = jnp.ones((), survey.reach.dtype)
+        return survey, one, one
 
     def step(self, objective: Any, params: Any, evidence: Any, state: Any, last: Trial) -> Update:
-        information = _metric_after(state[0], objective, params, last)
-        caution = _caution_after(state[1], last)
+        survey, caution, trust = state
+        caution = _caution_after(caution, last)
         gradient, unravel = ravel_pytree(jax.grad(objective.model)(params, evidence))
+        survey, information = survey.after(last, objective, params, gradient[None], trust)
         gradient = information.whiten(gradient)
         rate = 2 / (4 + self.steps * jnp.maximum(last.progress - 0.5, 0))
         rate = caution * jnp.minimum(rate, 0.5 / length_of(gradient)).astype(caution.dtype)
-        return Update(
-            unravel(information.to_params(-rate * gradient)), (information, caution), evidence
-        )
+        change = information.to_params(-rate * gradient)
+
+        # In a network, a step that is short to first order may be very long in fact. A law's own
+        # parameters stay within twice the length, and the constant leaves room for rounding.
+        allowed = 2 * rate * length_of(gradient) + 0.05
+        excess = true_length(objective, params, change, survey.draws) / allowed
+        is_long = (excess > 1) & (excess < jnp.inf)  # a step to invalid parameters is taken back
+        change /= jnp.where(is_long, 2 * excess, 1)
+        trust = jnp.clip(trust * jnp.where(is_long, 0.5, 1.05), 1e-4, 1)
+        return Update(unravel(change), (survey, caution, trust), evidence)
 
 
 class _BundleState(NamedTuple):
-    information: Information
+    survey: _Survey
     rate: Array
     change: Array
     clipping: Array  # the share of the last step that was within the longest allowed
@@ -98,15 +117,14 @@ class Bundle(Optimizer):
 
     is_monotone: ClassVar[bool] = True
 
-    def start(self, params: Any) -> _BundleState:
-        information = Information.blank(params)
-        one = jnp.ones((), information.reach.dtype)
-        return _BundleState(information, one, jnp.zeros_like(information.reach), one, one)
+    def start(self, objective: Objective, params: Any) -> _BundleState:
+        survey = _Survey.blank(objective, params)
+        one = jnp.ones((), survey.reach.dtype)
+        return _BundleState(survey, one, jnp.zeros_like(survey.reach), one, one)
 
     def step(
         self, objective: BoundObjective, params: Any, evidence: Cuts, state: Any, last: Trial
     ) -> Update:
-        information = _metric_after(state.information, objective, params, last)
         flat, unravel = ravel_pytree(params)
         cut = jax.value_and_grad(lambda flat, point: objective.cut(unravel(flat), point))
         heights, gradients = jax.vmap(cut, (None, 0))(flat, evidence.points)
@@ -114,6 +132,7 @@ class Bundle(Optimizer):
         is_usable = jnp.isfinite(heights) & jnp.isfinite(gradients).all(axis=1)
         heights = jnp.where(is_usable, heights, -jnp.inf)
         gradients = jnp.where(is_usable[:, None], gradients, 0)
+        survey, information = state.survey.after(last, objective, params, gradients)
         gaps, slopes = heights.max() - heights, information.whiten(gradients)
 
         is_clear = abs(last.gain) > evidence.noise
@@ -121,7 +140,7 @@ class Bundle(Optimizer):
         rate = state.rate * jnp.where(last.is_kept, factor, 0.6 * state.clipping)
         # Far from any bound the gradients are vast, and say nothing of the rate to come.
         rate = jnp.where(last.gain == jnp.inf, 1, jnp.minimum(rate, 100)).astype(flat.dtype)
-        weights = _blend(gaps, slopes, rate)
+        weights = blend(gaps, slopes, rate)
         slope = (weights[:, None] * slopes).sum(axis=0)
         # Once the loss is level to within rounding, only the gradient can show an overshoot.
         has_overshot = (weights[:, None] * gradients * state.change).sum() > 0
@@ -134,13 +153,13 @@ class Bundle(Optimizer):
         change = information.to_params(step)
         return Update(
             unravel(change),
-            _BundleState(information, damping * rate, change, clipping, promise),
+            _BundleState(survey, damping * rate, change, clipping, promise),
             evidence._replace(is_active=weights > 0),
             length < jnp.finfo(flat.dtype).eps ** 0.5 / 32,
         )
 
 
-def _blend(gaps: Array, slopes: Array, rate: Array) -> Array:
+def blend(gaps: Array, slopes: Array, rate: Array) -> Array:
     """The w on the simplex that minimises w . gaps + rate |w @ slopes|^2 / 2.
 
     This is the dual of the step's problem. Each round moves weight between the best pair of cuts.
@@ -205,7 +224,7 @@ class Optax(Optimizer):
             "optimizer.update", update, objective, params, evidence, self.init.output, False
         )
 
-    def start(self, params: Any) -> Any:
+    def start(self, objective: Objective, params: Any) -> Any:
         one = jnp.ones((), jax.tree.leaves(params)[0].dtype)
         return self.init(params), jax.tree.map(jnp.zeros_like, params), one, one
 

@@ -1,8 +1,8 @@
 """The objectives that are estimated from importance weights: ``"ess"``, ``"kl"``, ``"variance"``.
 
 Each has the gradient -sum(share * score), where the score is the gradient of the log proposal at
-a fixed draw, and the shares are the weights, or their squares, normalised. Neither the draws nor
-the target nor f is differentiated, so any of them may be discrete.
+a fixed draw, and the shares are the weights, or their squares, normalised. The descent
+differentiates neither the draws nor the target nor f, so any of them may be discrete.
 """
 
 import math
@@ -16,11 +16,11 @@ from jax import Array
 
 from jaxsim._results.status import Fault
 from jaxsim._runtime.mapping import map_points
-from jaxsim._spaces.layout import flatten
+from jaxsim._spaces.layout import flatten, size_of
 from jaxsim._spaces.points import stretched
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim.exact._rejection._accept import NAN_TARGET
-from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose_like
+from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose_like, only
 from jaxsim.tuning._support import ends_move
 
 BAD_WEIGHT = Fault(
@@ -37,6 +37,7 @@ NO_WEIGHT = Fault(
 # Powers that may flatten the weights, from 1 down to the precision of float32.
 _EXPONENTS = 0.5 ** np.arange(0, 24, 0.5)
 _TEMPERED_SHARE = 1 / 16  # of the draws, which the shares must be worth in the first half
+_PARAMETERS_PER_DRAW = 8  # with no such floor, "ess" loses a full factor in 50 dimensions
 
 
 class Weighted(NamedTuple):
@@ -57,13 +58,18 @@ class WeightObjective(Objective):
     def log_mass(self, x: Any) -> Array:
         return self._logs(x)[1]
 
+    def terms(self, x: Any) -> Any:
+        return self.log_target(x), None if self.f is None else self.f(x)
+
     def _logs(self, x: Any) -> tuple[Array, Array]:
         """The log target, and the log of the target times the size of f."""
         log_target = self.log_target(x).astype(self.dtype)
         if self.f is None:
             return log_target, log_target
         values = flatten(self.f(x), self.dtype, 0)
-        log_size = jax.nn.logsumexp(2 * jnp.log(abs(values))) / 2
+        is_zero = values == 0  # its log would have a NaN slope
+        log_sizes = jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, abs(values))))
+        log_size = jax.nn.logsumexp(2 * log_sizes) / 2
         return log_target, jnp.where(log_target == -jnp.inf, log_target, log_target + log_size)
 
     def blank(self, params: Any) -> Weighted:
@@ -101,14 +107,18 @@ class WeightObjective(Objective):
         )
 
         log_shares = log_weights * (2 if self.is_squared else 1)
-        exponent = jnp.where(is_searching, 0, jnp.where(progress < 0.5, _tempering(log_shares), 1))
+        # Flattening biases the optimum, so in the second half it only keeps a few draws from
+        # scattering many parameters.
+        wanted = _TEMPERED_SHARE * is_hit.sum()
+        wanted = jnp.where(
+            progress < 0.5, wanted, jnp.minimum(wanted, size_of(params) // _PARAMETERS_PER_DRAW)
+        )
+        exponent = jnp.where(is_searching, 0, _tempering(log_shares, wanted))
         shares = jnp.where(is_hit, jnp.exp(exponent * log_shares), 0)
-        loss, stand_in = self._loss(log_weights), is_drawn.argmax()
+        loss = self._loss(log_weights)
         seen = Weighted(
-            jax.vmap(choose_like, (0, 0, None))(
-                is_drawn, points, jax.tree.map(lambda x: x[stand_in], points)
-            ),
-            jnp.where(is_drawn, log_proposal, log_proposal[stand_in]),
+            only(is_drawn, points),
+            only(is_drawn, log_proposal),
             shares / jnp.maximum(shares.sum(), 1),
             jnp.where(is_lost, 0, loss),
             ~is_lost & ~ends_move(self, params),
@@ -142,10 +152,9 @@ class WeightObjective(Objective):
         return evidence.loss + change + jnp.where(evidence.has_baseline, baseline, 0)
 
 
-def _tempering(log_shares: Array) -> Array:
-    """The greatest power of the shares, up to 1, that does not leave the step to a few draws."""
+def _tempering(log_shares: Array, wanted: Array) -> Array:
+    """The greatest power of the shares, up to 1, that leaves them worth so many draws."""
     exponents = jnp.asarray(_EXPONENTS, log_shares.dtype)
     shares = jnp.exp(exponents[:, None] * log_shares)
     worth = shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1)
-    wanted = _TEMPERED_SHARE * (log_shares > -jnp.inf).sum()
     return jnp.where(worth >= wanted, exponents, exponents[-1]).max()
