@@ -212,11 +212,14 @@ def particle_filter(
     check_size((length if paths else 1, n, max(x.size for x in jax.tree.leaves(state))))
     law_at = _timed("observation", observation)
 
-    def log_density(x: Any, time: Array, seen: Any) -> Array:
-        return _log_density(as_distribution(law_at(x, time), "what observation returns"), seen)
+    def read(has_slope: bool) -> Staged:
+        def log_density(x: Any, time: Array, seen: Any) -> Array:
+            law = as_distribution(law_at(x, time), "what observation returns")
+            return _log_density(law, seen, has_slope)
 
-    staged = stage("observation", log_density, state, TIME, point_in(data, 1))
-    scheme, start = held(source := (_Filter(draw, staged, data, paths), initial))
+        return stage("observation", log_density, state, TIME, point_in(data, 1))
+
+    scheme, start = held(source := (_Filter(draw, read(False), data, paths), initial))
     cloud = _start(key, scheme, start, n)
     caveats = _index_caveats(key, scheme, cloud)
     cloud = run(fold_in(key, 0), scheme, cloud, length, progress)
@@ -226,7 +229,7 @@ def particle_filter(
     model = Model(
         initial_term(initial, example_key()),
         transition_term(transition, draw),
-        observation_term(staged, data, state),
+        observation_term(read(True), data, state),
     )
     find_paths = functools.partial(_weighted_paths, n=n)
     shift = shift_of_log_likelihood(find_paths, model, fold_in(key, 3), (key, scheme, start))
@@ -288,21 +291,23 @@ def _timed(name: str, function: Any) -> Callable[[Any, Array], Any]:
 
 
 @under_our_settings
-def _log_density(law: Distribution, seen: Any) -> Array:
+def _log_density(law: Distribution, seen: Any, has_slope: bool) -> Array:
     shapes = [jax.tree.map(jnp.shape, x) for x in (point_of(law), seen)]
     # One law for a number also serves for several independent readings.
     require(
         shapes[0] in (shapes[1], ()),
         f"observation is a law of shape {shapes[0]}, but data[t] has shape {shapes[1]}",
     )
-    shape, gaps = jax.eval_shape(law.log_prob, seen).shape, map(jnp.isnan, jax.tree.leaves(seen))
-    is_missing = jnp.array([x.reshape(*shape, -1).all(axis=-1) for x in gaps]).all(axis=0)
+    terms, gaps = law.log_prob(seen), [jnp.isnan(x) for x in jax.tree.leaves(seen)]
+    is_missing = jnp.array([x.reshape(*terms.shape, -1).all(axis=-1) for x in gaps]).all(axis=0)
 
-    def filled(x: Array) -> Array:  # or the slope of a term that is skipped would be NaN
-        skips = is_missing.reshape(shape + (1,) * (x.ndim - len(shape)))
+    def filled(x: Array) -> Array:
+        skips = is_missing.reshape(terms.shape + (1,) * (x.ndim - terms.ndim))
         return jnp.where(skips, 0.5, x) if is_float(x) else x
 
-    return jnp.where(is_missing, 0, law.log_prob(jax.tree.map(filled, seen))).sum()
+    if has_slope:  # that of a term which is skipped would be NaN
+        terms = law.log_prob(jax.tree.map(filled, seen))
+    return jnp.where(is_missing, 0, terms).sum()
 
 
 @functools.partial(jax.jit, static_argnames="n")

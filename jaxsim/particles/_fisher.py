@@ -15,9 +15,11 @@ from jax import Array, lax
 
 from jaxsim._runtime.platform import jvp_of_moving
 from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.gradients import held, may_move, refuse_gradient, zero_of
-from jaxsim._tracing.jumps import ANY_MOVING_JUMP, refusing
+from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, on_derivative, refusing
 from jaxsim._tracing.staging import Staged, combine, stage
+from jaxsim._tracing.traversal import signature
 from jaxsim.distributions._adapter import as_distribution, log_prob_of_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
@@ -33,8 +35,8 @@ _MOVING_JUMP = (
     "stays still, or if the density is continuous there, write it with jnp.maximum or jnp.abs"
 )
 _NO_DENSITY = (
-    "{} has no density, so the filter has no derivative in its parameters; give its law a "
-    "log_prob, or make the noise itself the state"
+    "{} has no density that shows its parameters, so the filter has no derivative in them; give "
+    "its law a true log_prob, or make the noise itself the state"
 )
 # At so many times, the transition is tested for a direction without noise.
 _PROBES = 8
@@ -96,9 +98,19 @@ def _law_term(name: str, draw: Staged, read: Callable[[], Staged], point: Any) -
         log_density = read()
     except (TypeError, ValueError, NotImplementedError):  # the filter itself needs only draws
         return Term(None, refuse_gradient(draw, _NO_DENSITY.format(name)))
-    if not any(map(may_move, log_density.constants)):  # it cannot be that of these draws
-        return Term(None, refuse_gradient(draw, _NO_DENSITY.format(name)))
-    return Term(_smooth(name, log_density, point), draw)
+
+    def inspect(term: Term, marks: Term) -> None:
+        if _moves(term.draw, marks.draw) and not _moves(term.log_density, marks.log_density):
+            raise TypeError(_NO_DENSITY.format(name))
+
+    return on_derivative(inspect, Term(_smooth(name, log_density, point), draw))
+
+
+def _moves(function: Any, marks: Any) -> bool:
+    """Whether its result depends on a constant that is marked as moving."""
+    labels = [Mark.MOVING in x or None for x in marks.constants]
+    labels += [None] * (len(signature(function.program.jaxpr)[0]) - len(labels))
+    return any(label for _, label in follow(function.program.jaxpr, labels))
 
 
 def _smooth(name: str, log_density: Staged, point: Any) -> Staged:

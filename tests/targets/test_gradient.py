@@ -251,6 +251,28 @@ def test_a_singular_transition(key):
         jax.grad(lambda speed: track(key, speed).log_likelihood)(1.0)
 
 
+class OnlyDrawn(js.Distribution):
+    mean: jax.Array
+
+    def sample(self, key, shape):
+        return self.mean + jax.random.normal(key, shape)
+
+    def log_prob(self, x):
+        return 0 * x
+
+
+@medium
+def test_a_transition_with_no_true_density(key):
+    def log_likelihood(rho, blur):
+        laws = js.Normal(), lambda x: OnlyDrawn(rho * x), lambda x: js.Normal(x, blur)
+        return js.particle_filter(key, *laws, DATA, 9).log_likelihood
+
+    traced = jax.jit(log_likelihood)
+    trace_gradient(lambda blur: traced(1.0, blur))
+    with pytest.raises(TypeError, match="transition has no density"):
+        trace_gradient(lambda rho: traced(rho, 1.0))
+
+
 @medium
 @pytest.mark.parametrize(
     ("answer", "error", "message"),
