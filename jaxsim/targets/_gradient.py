@@ -111,7 +111,7 @@ def tilted_mean(
     value = estimate.value
     if tilts is not None and may_move(tilts):
         value = _shifted(value, f, draws, n_axes, tilts, shares)
-    return _with_value(estimate, value, (f, tilts))
+    return _with_value(estimate, value, (f, tilts, draws))  # the draws of a smooth path move
 
 
 @functools.partial(jax.jit, static_argnames="n_axes")

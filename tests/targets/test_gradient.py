@@ -127,7 +127,9 @@ def test_a_smooth_path_is_differentiated_forwards(key):
         return walk(key, conditionals(m), {"x": 0.0, "y": 0.0}).expectation(f).value
 
     # The slope is an autoregression with the coefficient 1/4, whose shocks have the variance 1/4.
-    assert abs(jax.jit(jax.jacfwd(mean))(1.0) - 1 / 0.75) < 5 * (0.5 / 0.75) / np.sqrt(4000)
+    slope = jax.jit(jax.jacfwd(mean))
+    assert abs(slope(1.0) - 1 / 0.75) < 5 * (0.5 / 0.75) / np.sqrt(4000)
+    assert np.isnan(slope(-1.0))  # the run fails
     with pytest.raises(TypeError, match="only in forward mode"):
         trace_gradient(mean)
     with pytest.raises(ValueError, match="f may jump"):
