@@ -49,7 +49,9 @@ from jaxsim.particles._smc import Tempered, smc
 from jaxsim.random._box_muller import box_muller
 from jaxsim.random._lcg import LCG
 from jaxsim.targets._posterior import posterior
-from jaxsim.tuning._tune import Tuned, tune
+from jaxsim.tuning._bridge_sampling import bridge_sampling
+from jaxsim.tuning._tune import tune
+from jaxsim.tuning._tuned import Tuned
 
 _pickles.register()
 
@@ -117,6 +119,7 @@ __all__ = [
     "Wishart",
     "adaptive_rejection",
     "box_muller",
+    "bridge_sampling",
     "diagnostics",
     "enclose",
     "expectation",

@@ -70,6 +70,24 @@ def while_loop(xp: Any, goes_on: Callable[[T], Any], step: Callable[[T], T], sta
     return state
 
 
+def scan(
+    xp: Any, step: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    if xp is jnp:
+        return lax.scan(step, carry, rows, reverse=reverse)
+    (leaves, structure), outputs = jax.tree.flatten(rows), []
+    for row in list(zip(*leaves, strict=True))[:: -1 if reverse else 1]:
+        carry, output = step(carry, structure.unflatten(row))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *x: np.array(x), *outputs[:: -1 if reverse else 1])
+
+
+def choose(condition: Any, first: T, second: T) -> T:
+    """One of two pytrees, in the dtypes of the second."""
+    xp = namespace(condition, *jax.tree.leaves((first, second)))
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b).astype(b.dtype), first, second)
+
+
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     """``jax.vmap`` over an array, or for NumPy's a loop."""
     if namespace(rows) is jnp:

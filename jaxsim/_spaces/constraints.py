@@ -42,6 +42,10 @@ class Constraint(eqx.Module):
     @abc.abstractmethod
     def contains(self, x: Array) -> Array: ...
 
+    def includes(self, x: Array) -> Array:
+        """With the edge too, if rounding can put a point there."""
+        return self.contains(x)
+
     @abc.abstractmethod
     def is_last(self, x: Array) -> Array:
         """Whether floats can come no nearer to the edge."""
@@ -211,7 +215,9 @@ class Simplex(Constraint):
         steps = u / np.sqrt(k[1:] * (k[1:] + 1))  # the weights of Helmert's contrasts
         steps = jnp.concatenate([jnp.zeros_like(u[..., :1]), steps], axis=-1)
         logs = jax.nn.log_softmax(-steps.cumsum(axis=-1) - (k * steps))
-        return nudge(jnp.exp(logs), jnp.finfo(u.dtype).tiny, 1), logs
+        # The constant is for a density in all the shares but one, as that of a Dirichlet is.
+        constant = math.log(len(k)) / (2 * len(k))
+        return nudge(jnp.exp(logs), jnp.finfo(u.dtype).tiny, 1), logs + constant
 
 
 class Ordered(Constraint):
@@ -223,6 +229,9 @@ class Ordered(Constraint):
 
     def contains(self, x: Array) -> Array:
         return jnp.diff(x) > 0
+
+    def includes(self, x: Array) -> Array:
+        return jnp.diff(x) >= 0
 
     def is_last(self, x: Array) -> Array:
         return jnp.diff(x) <= 0
@@ -270,7 +279,7 @@ class PositiveDefinite(Constraint):
         factor = jnp.tril(entries[..., places])
         x = jnp.matmul(factor, factor.mT, precision="highest")
         # Muirhead (1982), theorem 2.1.9, and one more power for each log.
-        log_slopes = np.arange(size + 1, 1, -1, dtype=u.dtype) * u[..., :size]
+        log_slopes = np.arange(size + 1, 1, -1, dtype=u.dtype) * u[..., :size] + math.log(2)
         return x / 2 + x.mT / 2, jnp.where(jnp.isfinite(x).all(axis=-1), log_slopes, -jnp.inf)
 
 

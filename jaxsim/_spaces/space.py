@@ -58,6 +58,11 @@ class Space(eqx.Module):
         pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
         return jnp.array([True, *(ends.contains(x).all() for ends, x in pairs if ends)]).all()
 
+    def includes(self, position: Any) -> Array:
+        """Whether it is inside, or on the edge."""
+        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
+        return jnp.array([True, *(ends.includes(x).all() for ends, x in pairs if ends)]).all()
+
     def is_at_bound(self, position: Any) -> Array:
         pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
         touches = [ends.is_last(x).any() for ends, x in pairs if ends and is_float(x)]

@@ -165,9 +165,10 @@ def width_of_step(step: Step) -> int:
 
 
 def width_of(tree: Any) -> int:
-    """The greatest width among the staged functions in a pytree."""
-    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Staged))
-    return max((x.width for x in nodes if isinstance(x, Staged)), default=1)
+    """The greatest width among the staged functions in a pytree, and the laws that state one."""
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Staged) or hasattr(type(x), "_width"))
+    widths = (x.width if isinstance(x, Staged) else getattr(x, "_width", 1) for x in nodes)
+    return max(widths, default=1)
 
 
 def largest_size(avals: list[Any]) -> int:

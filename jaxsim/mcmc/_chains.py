@@ -100,6 +100,7 @@ class Chains(Result):
     # Zeros that carry derivatives, in a traced run: in the target at each draw, and in anything.
     _tilts: Array | None = None
     _source: Array | None = None
+    _constraints: Any = None  # that the kernel kept each leaf to, since the target may not say
 
     @property
     def acceptance_rate(self) -> Array:

@@ -5,7 +5,7 @@ run of 2^k of them that starts at a multiple of 2^k is a subtree. All chains tak
 which leaves the bookkeeping free of branches.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -20,8 +20,10 @@ from jaxsim._runtime.bits import random_block, threefry
 from jaxsim._spaces.points import choose
 from jaxsim._spaces.support import as_support
 from jaxsim._tracing.entry import entry_point
+from jaxsim.distributions._fitted import FittedProposal
 from jaxsim.mcmc._kernel import CHAINS, Counts, Kernel, PathStats, Transition, hold_target
 from jaxsim.mcmc._metric import steps_per_turn
+from jaxsim.mcmc._transport import as_transport, transported
 from jaxsim.mcmc._unbounded import Place, Unbounded
 from jaxsim.targets._target import TargetLike
 
@@ -59,8 +61,16 @@ class _Tree(NamedTuple):
 class NoUTurn(Unbounded):
     goal: Any
     max_depth: int = eqx.field(static=True)
+    transport: FittedProposal | None = None  # until it is bound
 
     _uses_gradient = True
+
+    def _bind(self, point: Any) -> Self:
+        bound = super()._bind(point)
+        if self.transport is None:
+            return bound
+        space, caveat = transported(bound.space, self.transport)
+        return bound._with(space=space, transport=None, caveats=(*bound.caveats, caveat))
 
     def _optimum(self, size: int) -> tuple[float, Any]:
         # The rate is that of Beskos, Pillai, Roberts, Sanz-Serna and Stuart (2013).
@@ -178,7 +188,12 @@ def _turns(n: Array, marks: Array, far: Array, leaf: Array) -> tuple[Array, Arra
 
 @entry_point
 def nuts(
-    target: TargetLike, *, support: Any = None, target_accept: ArrayLike = 0.8, max_depth: int = 10
+    target: TargetLike,
+    *,
+    support: Any = None,
+    transport: Any = None,
+    target_accept: ArrayLike = 0.8,
+    max_depth: int = 10,
 ) -> Kernel:
     """The no-U-turn sampler, for a smooth target of any size. Warm-up tunes it.
 
@@ -190,6 +205,10 @@ def nuts(
     diverging, warm-up raises ``target_accept`` as far as 0.95. Chains advance together, so a step
     takes as long as the longest path among them.
 
+    ``transport`` is a proposal that ``js.tune`` fitted with no family. The paths then run through
+    its noise, where a funnel or a banana is nearly normal, and the draws are mapped back. Their law
+    is the target's however poor the fit is. It brings its support, which must agree with any other.
+
     >>> kernel = js.mcmc.nuts(lambda x: 2 * jnp.log(x) - x, support=(0, jnp.inf))
     >>> chains = js.mcmc.run(key, kernel, 1.0, 2_000)
     >>> print(f"{chains.samples.mean():.0f}", chains.n_divergent)  # Gamma(3)
@@ -197,4 +216,5 @@ def nuts(
     """
     goal = as_parameter("target_accept", target_accept, LEVEL, default_float())
     max_depth = as_count("max_depth", max_depth, minimum=1, maximum=20)
-    return NoUTurn(hold_target(target), None, as_support(support), goal, max_depth)
+    given = hold_target(target), None, as_support(support)
+    return NoUTurn(*given, goal, max_depth, as_transport(transport))

@@ -14,7 +14,10 @@ _LEAST_DRAWS = 200  # from fewer, that ratio of variances is uncertain by over a
 # A saturated step is slow but right, so a few are no fault.
 _MOST_SATURATED = 0.01
 
-_FUNNEL = "write a hierarchical model in its non-centred form"
+_FUNNEL = (
+    "fit a proposal with js.tune(key, target, init=...) and give it to nuts as transport, or write "
+    "a hierarchical model in its non-centred form"
+)
 _NAN = (
     "{count:,.0f} of {total:,.0f} proposals met a NaN (or +inf) log density and were rejected, so "
     "the draws leave those points out; if they are outside the support, return -inf there or pass "
@@ -22,7 +25,7 @@ _NAN = (
 )
 _DIVERGENT = (
     "{count:,.0f} of {total:,.0f} steps were divergent, so the draws may miss a narrow part of the "
-    "target; " + _FUNNEL + ", pass support=... where the target has an edge, or raise target_accept"
+    "target; " + _FUNNEL + ". Or pass support=... where it has an edge, or raise target_accept"
 )
 _SATURATED = (
     "{count:,.0f} of {total:,.0f} steps were saturated: a tree of nuts reached max_depth, or a "

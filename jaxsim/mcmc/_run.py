@@ -1,5 +1,6 @@
 """``run``: from a kernel and a start to draws."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -174,6 +175,7 @@ def run(
             is_shared = mesh is not None and mesh.is_multi_process
             state = run_in_slices(take_steps, state, (-warmup, n * thin), bar, at_once=is_shared)
         result = _finish(stepper, job, *state)
+    result = with_fields(result, _constraints=held(_constraints(stepper, layout)))
     result = _with_caveats(stepper, result).check() if n else result.check()
     if target is not None:
         return with_tilts(result, target, (source, supports))
@@ -187,6 +189,18 @@ def _compile_ahead(given: Any, plan: Plan, adapts: bool, n: int, thin: int, is_c
     state = done, _allocate.eval_shape(plan, n, kernel._has_path_stats)
     state = compile_ahead(advance_in_place, kernel, job, *state, np.int32(0), thin)
     compile_ahead(_finish, kernel, job, *state)
+
+
+def _constraints(kernel: Stepper, layout: Layout) -> list[Any]:
+    """For each leaf that some block moves as a whole, the support that it keeps to."""
+    found: dict[int, Any] = {}
+    places = jax.tree.unflatten(layout.structure, range(len(layout.leaves)))
+    for updater in getattr(kernel, "updaters", (kernel,)):
+        if (space := getattr(updater, "space", None)) is not None:
+            with contextlib.suppress(TypeError):  # the block is some entries of an array
+                own = jax.tree.leaves(updater.block.get(places))
+                found.update(zip(own, space.constraints, strict=True))
+    return [found.get(i) for i in range(len(layout.leaves))]
 
 
 def _with_caveats(kernel: Stepper, result: Chains) -> Chains:

@@ -69,7 +69,7 @@ def as_start(init: Any, chains: int | None) -> tuple[Any, Any]:
     return init, point
 
 
-def _starts(key: Array, init: Any, plan: Plan) -> Any:
+def starts_of(key: Array, init: Any, plan: Plan) -> Any:
     nodes, structure = jax.tree.flatten(init, is_leaf=can_draw)
 
     def spread(i: int, node: Any) -> Any:
@@ -102,7 +102,7 @@ def start_chains(
     """
 
     def attempt(number: Any) -> tuple[Any, Any]:
-        starts = _starts(fold_in(key, np.uint32(2**31) + 2 * number), init, plan)
+        starts = starts_of(fold_in(key, np.uint32(2**31) + 2 * number), init, plan)
         # The barrier keeps XLA from compiling the hash again for each of its uses.
         starts = lax.optimization_barrier(plan.place(starts))
         return starts, over_chains(kernel, faults_at, starts)

@@ -1,27 +1,24 @@
 """Fitting the parameters of a family of proposals to a target."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 from jax import Array, lax
 
-from jaxsim._results.caveats import Caveat
-from jaxsim._results.result import Result, with_fields
-from jaxsim._results.status import Status
+from jaxsim._results.result import with_fields
 from jaxsim._runtime.arguments import (
     as_count,
     check_option,
+    require,
 )
 from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import namespace, readable
 from jaxsim._spaces.layout import size_of
 from jaxsim._tracing.ahead import may_compile_ahead
-from jaxsim._tracing.entry import entry_point, entry_points
+from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim._tracing.watching import watched
 from jaxsim.distributions._adapter import as_proposal, has_density
@@ -29,6 +26,7 @@ from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
 from jaxsim.targets._integrand import as_integrand
 from jaxsim.targets._target import TargetLike, as_target
+from jaxsim.tuning._automatic import fit_proposal
 from jaxsim.tuning._bound import BoundObjective, Cuts
 from jaxsim.tuning._descent import descend
 from jaxsim.tuning._implicit import Found, with_derivative
@@ -36,98 +34,50 @@ from jaxsim.tuning._information import MOST_DENSE
 from jaxsim.tuning._objective import Objective
 from jaxsim.tuning._optimizers import Bundle, NaturalGradient, Optax, Optimizer
 from jaxsim.tuning._parameters import Settings, split
+from jaxsim.tuning._tuned import Tuned
 from jaxsim.tuning._weights import WeightObjective
 
 OBJECTIVES = ("bound", "ess", "kl", "variance")
+_STEPS, _DRAWS = 300, 2048
 
 # With fewer numbers, LLVM's optimiser takes several times as long as it saves in a run.
 _LITTLE_WORK = 2**21
-_FEWEST_EFFECTIVE_DRAWS = 10  # a gradient from fewer is uncertain by over a third
-_DRAWS_PER_PARAMETER = 2  # a full factor is found with about one, and lost with half of one
-_LEAST_FALL = 0.05  # the loss is a log, so this is 5 % of the cost
-
-
-@entry_points
-class Tuned(Result):
-    """What ``js.tune`` returns: ``params``, their ``proposal``, and its ``loss``.
-
-    ``losses`` has the loss at each step, from that of ``init``; it is inf until there is a finite
-    one. A run that settles after ``n_steps`` repeats its last loss from there on.
-
-    >>> tuned = js.tune(key, lambda x: jnp.log(x) - x, js.Exponential, 0.001)
-    >>> print(f"M falls from {jnp.exp(tuned.losses[0]):.0f} to {jnp.exp(tuned.loss):.3f}")
-    M falls from 368 to 1.472
-    """
-
-    params: Any
-    proposal: Distribution
-    loss: Array
-    losses: Array
-    n_steps: Array
-    status: Status
-    _n_weights: int | None = eqx.field(static=True)
-    _n_params: int = eqx.field(static=True, default=1)
-    # The leaves of params that could not come out of jit, such as a module's functions.
-    _settings: Settings | None = eqx.field(static=True, default=None)
-
-    if not TYPE_CHECKING:  # which would allow any attribute
-
-        def __getattribute__(self, name: str) -> Any:
-            value = super().__getattribute__(name)
-            return self._settings.restore(value) if name == "params" and self._settings else value
-
-    def _find_caveats(self) -> list[Caveat]:
-        losses, caveats = readable(self.losses), []
-        xp, steps = namespace(losses), losses.shape[-1]
-        span = max(1, steps // 10)
-        later = xp.median(losses[..., -span:], axis=-1)
-        if self._n_weights is not None:
-            worth = self._n_weights * xp.exp(-later)
-            caveats.append(_too_few(self._n_weights, worth, self._n_params))
-        if steps < 2:
-            return caveats
-        fall = xp.median(losses[..., -2 * span : -span], axis=-1) - later
-        noise = xp.diff(losses[..., -2 * span :]).std(axis=-1) / math.sqrt(span)
-        message = (
-            f"the loss was still falling after {steps} steps; raise steps, or pass params as the "
-            "init of another run"
-        )
-        is_falling = fall > _LEAST_FALL + 5 * xp.nan_to_num(noise)
-        return [*caveats, Caveat.of(message, is_falling).unless(*caveats)]
-
-    def _shown(self) -> dict[str, Any]:
-        return {"params": self.params, "loss": self.loss, "n_steps": self.n_steps}
-
-
-def _too_few(n: int, worth: Array, n_params: int) -> Caveat:
-    """The warning that the weights cannot steer, with the remedy for so many parameters."""
-    enough = _DRAWS_PER_PARAMETER * n_params
-    remedy = "by; start nearer the target, raise n or steps, or use a richer family"
-    if n < enough:
-        remedy = f"{n_params:,} parameters; raise n to {enough:,}, or use a family with fewer"
-    message = f"after tuning, {n:,} draws are worth only {{worth:.1f}}, too few to steer {remedy}"
-    return Caveat.of(
-        message, worth < max(_FEWEST_EFFECTIVE_DRAWS, min(n, n_params) / 16), worth=worth
-    )
 
 
 @entry_point
 def tune(
     key: Array,
     target: TargetLike,
-    family: Callable[[Any], Any],
-    init: Any,
+    family: Callable[[Any], Any] | None = None,
+    init: Any = None,
     *,
+    support: Any = None,
     objective: str = "bound",
     optimizer: Any = None,
-    steps: int = 300,
+    steps: int = _STEPS,
     f: Callable[[Any], Any] | None = None,
-    n: int = 2048,
+    n: int = _DRAWS,
 ) -> Tuned:
-    """The member of ``family`` that is the best proposal for ``target``, by descent from ``init``.
+    """A proposal for ``target``: one of any shape, or the best member of ``family``.
 
-    A step to invalid parameters, or from a finite bound to none, is taken back and shortened. The
-    minimum found is a local one.
+    **With no family,** the target must be smooth, and have at most 200 coordinates. ``init`` is a
+    point, a law to draw starts from, or ``js.mcmc.Chains``. ``support`` is as for ``js.mcmc.nuts``,
+    and by default that of the target or of the chains. There is no other option.
+
+    It climbs from 64 starts (16 above 100 coordinates) to the distinct peaks, fits a normal law
+    near each of up to 16, and learns a map from noise for the shape that remains. That takes up to
+    200,000 gradients for each peak. A peak that no climb reaches is missed. Given chains, it starts
+    from their draws, and warns if it leaves some of them out; if the target has no gradient, it
+    fits one normal law to them. It warns if the effective share is under 0.05, or under 0.5 with
+    Pareto's k over 0.7. The proposal has no derivative in the target, and an estimate needs none.
+
+    >>> funnel = lambda x: js.Normal(0, jnp.array([3, jnp.exp(x[0] / 2)])).log_prob(x).sum()
+    >>> tuned = js.tune(key, funnel, init=jnp.zeros(2))
+    >>> print(f"{abs(js.importance(key, funnel, tuned.proposal, 10_000).log_normalizer.value):.1f}")
+    0.0
+
+    **With a family,** it descends from the parameters ``init``. A step to invalid parameters, or
+    from a finite bound to none, is taken back and shortened. The minimum found is a local one.
 
     For ``"bound"``, the default optimiser is a bundle method: it remembers the peaks of the ratio
     from earlier steps, and lowers the highest. A start with no finite bound is widened until it has
@@ -165,7 +115,15 @@ def tune(
         raise ValueError("objective='variance' needs f, the function whose mean is wanted")
     if objective != "variance" and f is not None:
         raise ValueError(f"objective={objective!r} does not use f; pass objective='variance'")
-    _check_family(family)
+    if family is not None:
+        _check_family(family)
+    if init is None:
+        raise TypeError("tune needs init: the first parameters of a family, or with none a start")
+    if family is None:
+        is_plain = (optimizer, f, steps, n) == (None, None, _STEPS, _DRAWS)
+        require(is_plain, "optimizer, steps, f and n are for a family; with none, leave them out")
+        return fit_proposal(key, target, init, support)
+    require(support is None, "support is for a fit with no family; a family has its own")
     return _tune_family(key, target, family, init, objective, optimizer, steps, f, n)
 
 
@@ -207,7 +165,8 @@ def _check_family(family: Any) -> None:
     if not callable(family) or has_density(family):
         raise TypeError(
             "family must be a function from parameters to a distribution, such as "
-            f"lambda rate: js.Exponential(rate), not {type(family).__name__}"
+            f"lambda rate: js.Exponential(rate), not {type(family).__name__}; for a fit with no "
+            "family, pass the start as init=..."
         )
 
 

@@ -1,0 +1,142 @@
+"""A smooth map from noise to unbounded coordinates, which is as quick to invert.
+
+Each layer bends every coordinate, and then shifts and scales some by a small network of the others
+(Dinh, Sohl-Dickstein and Bengio 2017). Far out each step is linear, so the tails of the noise pass
+through. Points are in columns, and the arrays may be NumPy's.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxsim._runtime.host import namespace, scan
+from jaxsim._runtime.vectors import matmul
+
+# Where each layer bends, in standard deviations: at the centre for a skew, and further for a tail.
+PLACES = (0.0, 1.5, -1.5, 0.0, 2.5, -2.5)
+REACH = 20  # of what a network reads, which keeps its squares from overflowing
+MOST_LOG_SCALE = 12  # in one layer, which leaves float32 two digits of what was there
+
+
+class Layer(NamedTuple):
+    """One layer, or all of them along a first axis, in the form in which they are applied.
+
+    The bend is sinh(asinh(y - place) + skew) of Jones and Pewsey (2009), moved and scaled so that
+    it changes nothing near 0. That is ``y + pull * (sqrt(1 + (y - place)^2) - root + tilt * y)``.
+    """
+
+    place: Array
+    root: Array
+    tilt: Array
+    pull: Array
+    inner: Array
+    bias: Array
+    outer: Array
+
+
+class Network(NamedTuple):
+    """What a layer's network computed."""
+
+    features: Array  # each unit, its square, and a step that levels off
+    softness: Array
+    shift: Array
+    log_scale: Array
+
+
+def network(layer: Layer, y: Array) -> Network:
+    """A unit itself makes a funnel, and its square a banana."""
+    xp = namespace(y, layer.inner)
+    units = matmul(layer.inner, _within(y, REACH)) + layer.bias
+    squares = units * units
+    softness = 1 / xp.sqrt(1 + squares)
+    features = xp.concatenate([units, (squares - 1) / 2, units * softness])
+    both = matmul(layer.outer, features)
+    return Network(features, softness, both[: len(y)], _within(both[len(y) :], MOST_LOG_SCALE))
+
+
+def _within(x: Array, limit: float) -> Array:
+    xp = namespace(x)
+    return xp.minimum(xp.maximum(x, -limit), limit)  # NumPy's clip takes five times as long
+
+
+def bend(layer: Layer, y: Array) -> tuple[Array, Array, Array]:
+    """The image less ``y``, over ``pull``; the slope; and the derivative of the slope."""
+    away = y - layer.place
+    root = namespace(y, layer.pull).sqrt(1 + away * away)
+    slope = 1 + layer.pull * (away / root + layer.tilt)
+    return root - layer.root + layer.tilt * y, slope, layer.pull / (root * root * root)
+
+
+def _unbend(layer: Layer, y: Array) -> Array:
+    """The root of a quadratic."""
+    lead = 1 + layer.pull * layer.tilt
+    level, gap = y - lead * layer.place + layer.pull * layer.root, lead**2 - layer.pull**2
+    root = namespace(y, layer.pull).sqrt(level * level + gap)
+    return layer.place + (lead * level - layer.pull * root) / gap
+
+
+class Flow(NamedTuple):
+    """``centre + factor @ layers(noise)``. Any values of its floats give an invertible map."""
+
+    centre: Array
+    factor: Array
+    # With a first axis over the layers:
+    skews: Array
+    inner: Array  # from the coordinates that are read, and a constant, to the units
+    outer: Array  # from the features to the shifts and the log scales of the others
+    is_read: Array
+
+    def layers(self) -> Layer:
+        xp = namespace(*self)
+        place = np.array(PLACES, self.skews.dtype)[:, None, None]
+        root, skew = np.sqrt(1 + place**2), xp.tanh(self.skews)[..., None]
+        is_moved = ~xp.concatenate([self.is_read, self.is_read], axis=1)
+        return Layer(
+            *map(xp.asarray, (place, root, place / root)),  # type: ignore[call-arg]
+            skew / (1 - skew * (place / root)),
+            self.inner[..., :-1] * self.is_read[:, None],
+            self.inner[..., -1:],
+            self.outer * is_moved[..., None],
+        )
+
+    def forward(self, noise: Array) -> tuple[Array, Array]:
+        """The points, and the log Jacobian less that of ``factor``."""
+        xp = namespace(noise, *self)
+
+        def apply(carry: Any, layer: Layer) -> tuple[Any, None]:
+            change, slope, _ = bend(layer, carry[0])
+            y = carry[0] + layer.pull * change
+            *_, shift, log_scale = network(layer, y)
+            return ((y + shift) * xp.exp(log_scale), carry[1] + xp.log(slope) + log_scale), None
+
+        y, log_jacobian = scan(xp, apply, (noise, xp.zeros_like(noise)), self.layers())[0]
+        return self.centre[:, None] + matmul(self.factor, y), log_jacobian.sum(axis=0)
+
+    def inverse(self, points: Array) -> tuple[Array, Array]:
+        """The noise, and the same log Jacobian as ``forward`` gives for it."""
+        xp = namespace(points, *self)
+
+        def undo(carry: Any, layer: Layer) -> tuple[Any, None]:
+            *_, shift, log_scale = network(layer, carry[0])
+            y = _unbend(layer, carry[0] * xp.exp(-log_scale) - shift)
+            return (y, carry[1] + xp.log(bend(layer, y)[1]) + log_scale), None
+
+        y = matmul(whitening(self.factor), points - self.centre[:, None])
+        y, log_jacobian = scan(xp, undo, (y, xp.zeros_like(y)), self.layers(), reverse=True)[0]
+        return y, log_jacobian.sum(axis=0)
+
+
+def whitening(factor: Array) -> Array:
+    """Its inverse. The rows are made alike first, or their units would choose the pivots."""
+    xp, units = namespace(factor), abs(factor).max(axis=-1, keepdims=True)
+    balanced = factor / units
+    if xp is np and not np.all(abs(np.linalg.slogdet(balanced)[1]) < np.inf):  # or it would raise
+        return np.full_like(factor, np.nan)  # type: ignore[return-value]
+    return xp.linalg.inv(balanced) / units.mT
+
+
+def log_volume(factor: Array) -> Array:
+    """The log of the size of its determinant."""
+    xp, units = namespace(factor), abs(factor).max(axis=-1)
+    return xp.linalg.slogdet(factor / units[..., None])[1] + xp.log(units).sum(axis=-1)
