@@ -26,6 +26,7 @@ from benchmarks import (
     nuts,
     particles,
     posterior,
+    proposals,
     scale,
     small,
 )
@@ -39,6 +40,7 @@ SECTIONS += (
     "boxes",
     "nuts",
     "particles",
+    "proposals",
     "likelihoods",
     "batches",
     "data",
@@ -129,6 +131,8 @@ def run_section(section, arguments):
             return nuts.report(arguments.rows)
         case "particles":
             return particles.report()
+        case "proposals":
+            return proposals.report(arguments.rows)
         case "scale":
             return scale.report()
         case "import":

@@ -23,6 +23,7 @@ from benchmarks.harness import in_new_process, short
 from jaxsim._spaces.layout import shapes_of
 from jaxsim._spaces.space import Space
 from jaxsim._spaces.support import as_support
+from jaxsim.targets._target import as_target
 from tests.mcmc import posteriors
 
 CHAINS, LENGTHS = 4, (1000, 10_000)
@@ -63,7 +64,9 @@ def counts(sampler):
 def unbounded(model):
     """The density that our own chain sees, its start, and the map back."""
     init = js.mcmc.nuts(model.target).init(model.init).position
-    space = Space(shapes_of(init), as_support(model.support))
+    space = Space(
+        shapes_of(init), as_support(model.support), as_target(model.target, shapes_of(init)).support
+    )
 
     def log_density(u):
         position, log_jacobian = space.position(u)

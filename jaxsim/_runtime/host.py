@@ -22,7 +22,10 @@ T = TypeVar("T")
 
 def namespace(*arrays: Any) -> Any:
     """``jax.numpy`` if any of these is JAX's, and otherwise NumPy."""
-    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+    for x in arrays:
+        if type(x) is not np.ndarray and isinstance(x, jax.Array):  # the second test is slow
+            return jnp
+    return np
 
 
 def is_eager(tree: Any) -> bool:
@@ -75,14 +78,15 @@ def scan(
 ) -> tuple[T, Any]:
     if xp is jnp:
         return lax.scan(step, carry, rows, reverse=reverse)
-    (leaves, structure), outputs = jax.tree.flatten(rows), []
+    structure: Any = jax.tree.structure(rows)
+    leaves, outputs = jax.tree.leaves(rows), []
     for row in list(zip(*leaves, strict=True))[:: -1 if reverse else 1]:
         carry, output = step(carry, structure.unflatten(row))
         outputs.append(output)
     return carry, jax.tree.map(lambda *x: np.array(x), *outputs[:: -1 if reverse else 1])
 
 
-def choose(condition: Any, first: T, second: T) -> T:
+def choose_like(condition: Any, first: T, second: T) -> T:
     """One of two pytrees, in the dtypes of the second."""
     xp = namespace(condition, *jax.tree.leaves((first, second)))
     return jax.tree.map(lambda a, b: xp.where(condition, a, b).astype(b.dtype), first, second)

@@ -63,6 +63,11 @@ class Space(eqx.Module):
         pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
         return jnp.array([True, *(ends.includes(x).all() for ends, x in pairs if ends)]).all()
 
+    def covers(self, support: Any) -> bool:
+        """Whether it is known that each leaf is free, or has just the constraint given here."""
+        pairs = zip(self.constraints, Space(self.layout.point, support).constraints, strict=True)
+        return all(own is None or is_same(own, other) for own, other in pairs)
+
     def is_at_bound(self, position: Any) -> Array:
         pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
         touches = [ends.is_last(x).any() for ends, x in pairs if ends and is_float(x)]
@@ -96,6 +101,17 @@ class Space(eqx.Module):
         """Round a step along the integer coordinates. Rounding keeps its law symmetric."""
         is_whole = self.free.is_whole
         return jnp.where(is_whole, jnp.round(step), step) if is_whole.any() else step
+
+
+def is_same(first: Any, second: Any) -> bool:
+    """Whether two constraints, of which either may be None, are known to be one set."""
+    if is_traced((first, second)):
+        return False
+    first, second = (
+        Range(*np.array([-math.inf, math.inf])) if x is None else x for x in (first, second)
+    )
+    ends = zip(first.ends, second.ends, strict=True)
+    return type(first) is type(second) and all(np.all(a == b) for a, b in ends)
 
 
 def _either(given: Any, default: Any) -> Any:

@@ -4,6 +4,7 @@ XLA leaves a core idle for much of each compilation, and tracing uses only one.
 """
 
 import contextlib
+import functools
 import threading
 import weakref
 from typing import Any
@@ -13,6 +14,9 @@ import jax
 from jaxsim._runtime import settings
 from jaxsim._runtime.arguments import is_traced
 from jaxsim._runtime.platform import known_cpu
+
+# With fewer numbers, LLVM's optimiser takes several times as long as it saves in a run.
+_LITTLE_WORK = 2**21
 
 _started: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -40,3 +44,15 @@ def may_compile_ahead(tree: Any) -> bool:
     """Whether the call is eager, and its arrays have no place that their types would not show."""
     is_placed = (getattr(x, "committed", False) for x in jax.tree.leaves(tree))
     return known_cpu.value and not is_traced(tree) and not any(is_placed)
+
+
+def quick_to_compile(function: Any, work: int, args: Any, *static_argnames: str) -> Any:
+    """A jitted function, without LLVM's optimiser if an eager call computes few numbers."""
+    is_brief = may_compile_ahead(args) and work < _LITTLE_WORK
+    return _unoptimized(function, static_argnames) if is_brief else function
+
+
+@functools.cache
+def _unoptimized(function: Any, static_argnames: tuple[str, ...]) -> Any:
+    options = {"xla_backend_optimization_level": 0}
+    return jax.jit(function, static_argnames=static_argnames, compiler_options=options)

@@ -96,7 +96,7 @@ class FittedProposal(Pointwise):
 
     def _sample_point(self, key: Array) -> Any:
         slots = lane_indices((self._space.size + DEGREES + 2, 1))
-        normals = unfused(lambda: to_normal(random_block(key, np.uint32(0), slots), self._dtype))
+        normals = unfused(lambda: to_normal(random_block(key, jnp.uint32(0), slots), self._dtype))
         heavy, choice = ndtr(normals[:2, 0])
         noise = widened(normals[2:], heavy < HEAVY_SHARE)
 

@@ -8,7 +8,7 @@ through. Points are in columns, and the arrays may be NumPy's.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim._runtime.host import namespace, scan
 from jaxsim._runtime.vectors import matmul
@@ -38,21 +38,23 @@ class Layer(NamedTuple):
 class Network(NamedTuple):
     """What a layer's network computed."""
 
-    features: Array  # each unit, its square, and a step that levels off
-    softness: Array
+    features: Array  # each unit, its square, and a smooth hinge
+    steepness: Array  # of the hinges
     shift: Array
     log_scale: Array
 
 
 def network(layer: Layer, y: Array) -> Network:
-    """A unit itself makes a funnel, and its square a banana."""
+    """A unit itself makes a funnel, its square a banana, and hinges whatever levels off."""
     xp = namespace(y, layer.inner)
     units = matmul(layer.inner, _within(y, REACH)) + layer.bias
     squares = units * units
-    softness = 1 / xp.sqrt(1 + squares)
-    features = xp.concatenate([units, (squares - 1) / 2, units * softness])
+    root = xp.sqrt(1 + squares)
+    features = xp.concatenate([units, (squares - 1) / 2, 2 * root - 2.7])  # each of mean about 0
     both = matmul(layer.outer, features)
-    return Network(features, softness, both[: len(y)], _within(both[len(y) :], MOST_LOG_SCALE))
+    return Network(
+        features, 2 * units / root, both[: len(y)], _within(both[len(y) :], MOST_LOG_SCALE)
+    )
 
 
 def _within(x: Array, limit: float) -> Array:
@@ -127,16 +129,25 @@ class Flow(NamedTuple):
         return y, log_jacobian.sum(axis=0)
 
 
-def whitening(factor: Array) -> Array:
-    """Its inverse. The rows are made alike first, or their units would choose the pivots."""
-    xp, units = namespace(factor), abs(factor).max(axis=-1, keepdims=True)
-    balanced = factor / units
-    if xp is np and not np.all(abs(np.linalg.slogdet(balanced)[1]) < np.inf):  # or it would raise
-        return np.full_like(factor, np.nan)  # type: ignore[return-value]
-    return xp.linalg.inv(balanced) / units.mT
+def _decomposed(factor: Array) -> tuple[Array, Array, Array]:
+    """The size of each row, and Q and R of the rest. The rows' units would cost R its digits."""
+    units = abs(factor).max(axis=-1, keepdims=True)
+    q, r = namespace(factor).linalg.qr(factor / units)
+    return units, q, r
+
+
+def whitening(factor: Array) -> Any:
+    """Its inverse; not finite if there is none."""
+    units, q, r = _decomposed(factor)
+    if namespace(factor) is not np:
+        return lax.linalg.triangular_solve(r, q.mT, left_side=True) / units.mT
+    is_singular = ~(abs(r.diagonal(0, -2, -1)) > 0).all(axis=-1)[
+        ..., None, None
+    ]  # NumPy would raise
+    return np.linalg.solve(np.where(is_singular, np.nan, r), q.mT) / units.mT
 
 
 def log_volume(factor: Array) -> Array:
     """The log of the size of its determinant."""
-    xp, units = namespace(factor), abs(factor).max(axis=-1)
-    return xp.linalg.slogdet(factor / units[..., None])[1] + xp.log(units).sum(axis=-1)
+    xp, (units, _, r) = namespace(factor), _decomposed(factor)
+    return (xp.log(abs(r.diagonal(0, -2, -1))) + xp.log(units[..., 0])).sum(axis=-1)

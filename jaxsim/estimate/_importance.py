@@ -15,6 +15,7 @@ from jaxsim._runtime.arguments import as_count, check_option
 from jaxsim._runtime.bits import check_key, split
 from jaxsim._runtime.host import primal, readable
 from jaxsim._runtime.mapping import map_points
+from jaxsim._tracing.ahead import quick_to_compile
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.jumps import Mark, judging, mark_draws, marks_of, on_derivative
 from jaxsim._tracing.precision import spacing_at
@@ -22,6 +23,7 @@ from jaxsim._tracing.staging import Staged, width_of
 from jaxsim._tracing.watching import watched
 from jaxsim.distributions._adapter import can_draw, log_prob_of_point
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._fitted import FittedProposal
 from jaxsim.estimate._log_weights import MAX_WEIGHTS, first_where, peak_of, status_of
 from jaxsim.estimate._resample import METHODS
 from jaxsim.estimate._weighted import WeightedSamples
@@ -101,7 +103,10 @@ def importance(key: Array, target: TargetLike, proposal: Any, n: int) -> Weighte
     n = as_count("n", n, minimum=1, maximum=MAX_WEIGHTS)
     problem, proposal = with_proposal(target, proposal)
     staged, proposal = _with_fixed_support(problem, proposal)
-    pool = watched(_importance, n * staged.width, key, staged, proposal, n=n)
+    given, run = (key, staged, proposal), _importance
+    if isinstance(proposal, FittedProposal):  # whose program is long
+        run = quick_to_compile(run, n * width_of(given), given, "n")
+    pool = watched(run, n * width_of(given), *given, n=n)
     pool = _with_missed(pool, problem, proposal)
     return _seen_in(pool, problem, proposal).report(pool)
 

@@ -29,12 +29,12 @@ _FORWARD_ONLY = (
 
 def joint_target(kernel: Stepper) -> Staged | None:
     """The log density that every block of a bound kernel leaves invariant, if that is known."""
-    first, *others = own = [block._targets() for block in _blocks(kernel)]
+    first, *others = own = [block._targets() for block in blocks_of(kernel)]
     is_known = all(own) and all(_is_same(first[0], other[0]) for other in others)
     return first[0] if is_known else None
 
 
-def _blocks(kernel: Stepper) -> tuple[Any, ...]:
+def blocks_of(kernel: Stepper) -> tuple[Any, ...]:
     return getattr(kernel, "updaters", (kernel,))
 
 
@@ -47,8 +47,8 @@ def _is_same(a: Staged, b: Staged) -> bool:
 
 def fixed_supports(kernel: Stepper, bound: Stepper, point: Any) -> list[Any]:
     """What cuts the target short from outside it, made to raise if a derivative moves it."""
-    parts = [with_fixed_ends(getattr(block, "support", None)) for block in _blocks(kernel)]
-    for block in _blocks(bound):
+    parts = [with_fixed_ends(getattr(block, "support", None)) for block in blocks_of(kernel)]
+    for block in blocks_of(bound):
         if getattr(block, "may_miss", False):
             given = None if isinstance(block, Independent) else point
             parts.append(with_fixed_cover(block.law.log_prob, (block.block.part_of(point), given)))

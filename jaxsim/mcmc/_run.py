@@ -37,6 +37,7 @@ from jaxsim.mcmc._chains import Chains, RunState, WarningSigns
 from jaxsim.mcmc._driver import Job, Progress, advance, advance_in_place, over_chains
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._gradient import (
+    blocks_of,
     fixed_supports,
     forward_only,
     joint_target,
@@ -195,7 +196,7 @@ def _constraints(kernel: Stepper, layout: Layout) -> list[Any]:
     """For each leaf that some block moves as a whole, the support that it keeps to."""
     found: dict[int, Any] = {}
     places = jax.tree.unflatten(layout.structure, range(len(layout.leaves)))
-    for updater in getattr(kernel, "updaters", (kernel,)):
+    for updater in blocks_of(kernel):
         if (space := getattr(updater, "space", None)) is not None:
             with contextlib.suppress(TypeError):  # the block is some entries of an array
                 own = jax.tree.leaves(updater.block.get(places))

@@ -9,8 +9,7 @@ from jax import Array
 from jaxsim._results.caveats import Caveat
 from jaxsim._runtime.arguments import is_traced, require
 from jaxsim._runtime.host import readable
-from jaxsim._spaces.constraints import Range
-from jaxsim._spaces.space import Space
+from jaxsim._spaces.space import Space, is_same
 from jaxsim._tracing.gradients import held
 from jaxsim.distributions._adapter import describe
 from jaxsim.distributions._fitted import FittedProposal
@@ -70,8 +69,4 @@ def transported(space: Space, proposal: FittedProposal) -> tuple[Transported, Ca
 
 def _agrees(wanted: Any, fitted: Any) -> bool:
     """A chain that is given no support takes that of the proposal."""
-    if wanted is None or is_traced((wanted, fitted)):
-        return True
-    if fitted is None:
-        return isinstance(wanted, Range) and bool(np.isinf(wanted.ends).all())
-    return type(wanted) is type(fitted) and all(map(np.array_equal, wanted.ends, fitted.ends))
+    return wanted is None or is_traced((wanted, fitted)) or is_same(wanted, fitted)

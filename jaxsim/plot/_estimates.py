@@ -9,7 +9,7 @@ from jaxsim._tracing.entry import entry_point
 from jaxsim.estimate._mean import Running
 from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.plot._canvas import Axes, add_legend, as_plotted, axes_or_new, one_run
-from jaxsim.tuning._tune import Tuned
+from jaxsim.tuning._tuned import Tuned
 
 _RANKS = 2000  # about the pixels across a figure
 

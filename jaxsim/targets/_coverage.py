@@ -20,9 +20,10 @@ from jaxsim._spaces.layout import flatten
 from jaxsim._tracing.evaluation import at_points
 from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
-from jaxsim.distributions._adapter import as_distribution, can_draw
+from jaxsim.distributions._adapter import as_distribution, can_draw, support_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT
+from jaxsim.distributions._fitted import FittedProposal
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.distributions._transformed import Transformed
 from jaxsim.distributions._trials import Bernoulli
@@ -74,6 +75,9 @@ def may_miss(proposal: Any, target: Any) -> bool:
         isinstance(proposal, Bernoulli) and not isinstance(target, Distribution)
     ):
         return False
+    if isinstance(proposal, FittedProposal):  # which is positive on all of its support
+        declared = support_of(getattr(target, "prior", target))
+        return not proposal._space.covers(declared)
     if isinstance(target, Distribution) and _may_be_singular(proposal):
         return True
     return not proposal._knows_support or type(proposal)._support is not Distribution._support

@@ -32,9 +32,10 @@ from jaxsim.mcmc._start import INVALID_START, Plan, as_start, starts_of
 from jaxsim.mcmc._unbounded import OUTSIDE_SUPPORT
 from jaxsim.targets._target import Target, TargetLike, as_target, naming_nans
 from jaxsim.targets._unconstrained import Unconstrained
-from jaxsim.tuning._fit import TRIAL_DRAWS, effective_share, fit
+from jaxsim.tuning._fit import MOST_ON_HOST, TRIAL_DRAWS, fit
+from jaxsim.tuning._flow_weights import blank_flow
 from jaxsim.tuning._parts import MOST_PARTS, Share
-from jaxsim.tuning._training import blank_flow, train
+from jaxsim.tuning._training import compiled_train, effective_share
 from jaxsim.tuning._tuned import Fitted
 
 MOST_COORDINATES = 200  # the work of a step grows as their square, and the noise in it too
@@ -48,8 +49,8 @@ _NO_GRADIENT = (
     "js.importance needs none; elsewhere, use jax.lax.stop_gradient on it"
 )
 _CROWDED = (
-    f"the target has over {MOST_PARTS} separate peaks, and the proposal leaves out the rest; remove "
-    "a symmetry, as with support='ordered', or use js.smc"
+    f"the target has over {MOST_PARTS} separate peaks, and the proposal leaves out the rest; "
+    "remove a symmetry, as with support='ordered', or use js.smc"
 )
 _LEAVES_OUT = (
     "the fitted proposal leaves out {share:.0%} of the chains' draws, so its weights would miss "
@@ -170,10 +171,12 @@ def _fitted(
     key: Array, problem: Unconstrained, starts: Array, draws: Any, status: Status
 ) -> tuple[Fitted, Array]:
     size, dtype = problem.space.size, problem.space.dtype
-    if may_compile_ahead((key, problem, starts)) and problem.has_gradient:
-        ones = np.ones(size, dtype)
-        compile_ahead(train, key, Share(problem, None), blank_flow(ones, np.diag(ones), ones), ones)
+    if may_compile_ahead((key, problem, starts)):
         compile_ahead(_pareto_k, np.zeros(TRIAL_DRAWS, dtype))
+        if size > MOST_ON_HOST and problem.has_gradient:
+            ones = np.ones(size, dtype)
+            flow = blank_flow(ones, np.diag(ones), ones)
+            compile_ahead(compiled_train, key, Share(problem, None), flow, ones)
     found = fit(key, problem, starts, draws)
     status = status.then(found.status)
     log_weights, trial = nan_unless(readable((found.log_weights, found.trial)), readable(status.ok))

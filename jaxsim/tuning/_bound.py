@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._results.status import Fault
+from jaxsim._runtime.host import choose_like
 from jaxsim._spaces.layout import flatten, size_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.exact._rejection._accept import NAN_TARGET, rounding
 from jaxsim.exact._rejection._bound import NO_MASS, UNBOUNDED, climb_to_peaks, log_ratio_at
 from jaxsim.exact._rejection._ratio import NOT_COVERED, Ratio
 from jaxsim.targets._target import Target
-from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose_like
+from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective
 
 NEVER_BOUNDED = Fault(
     UNBOUNDED.name,

@@ -47,9 +47,9 @@ _LITTLE_OVERLAP = (
     "few for an error bar; run longer chains, pass support=..., or use js.smc"
 )
 _DISCORD = (
-    "the chains' draws do not follow this target: the evidence from its proposal alone differs from "
-    "the bridge's by {gap:.2g}, far more than chance allows. The chains may have missed some mass, "
-    "or be of another target or support"
+    "the chains' draws do not follow this target: the evidence from its proposal alone is above "
+    "the bridge's by {gap:.2g}, far more than chance allows. The chains may have missed some "
+    "mass, or be of another target or support"
 )
 
 
@@ -84,7 +84,8 @@ def bridge_sampling(
     draws = held(chains.samples)
     estimate, figures = _bridge(draw_key, problem.log_density, fitted.proposal, draws, half)
     status = chains.status.then(fitted.status).then(estimate.status)
-    estimate = Estimate(*nan_unless((estimate.value, estimate.std_error), status.ok), status)
+    value, error = nan_unless((estimate.value, estimate.std_error), status.ok)
+    estimate = Estimate(value, error, status)
 
     overlap, gap, is_discordant = readable(figures)
     few = Caveat.of(_LITTLE_OVERLAP, overlap < _LEAST_OVERLAP, count=overlap)

@@ -9,8 +9,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.bits import fold_in
+from jaxsim._runtime.host import choose_like
 from jaxsim._runtime.progress import LONG_LOOP
-from jaxsim.tuning._objective import Objective, choose_like
+from jaxsim.tuning._objective import Objective
 from jaxsim.tuning._optimizers import Optimizer, Trial
 from jaxsim.tuning._support import cuts_target, may_move
 

@@ -10,19 +10,21 @@ from jax import Array
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import choose, namespace, scan, while_loop
+from jaxsim._runtime.host import choose_like, namespace, scan, while_loop
 from jaxsim._runtime.vectors import put
 from jaxsim._tracing.set_up import host_or_jit
 from jaxsim.distributions._fitted import HEAVY_SHARE, log_noise_density, widened
 from jaxsim.distributions._flow import Flow, log_volume
 from jaxsim.targets._climb import Evaluate, climb
 from jaxsim.targets._unconstrained import Unconstrained
+from jaxsim.tuning._flow_weights import blank_flow
 from jaxsim.tuning._normals import Normal, nearest_normal, parents_first
 from jaxsim.tuning._parts import MOST_PARTS, Parts, find_parts
 from jaxsim.tuning._training import (
     DRAWS_PER_ROUND,
     MOST_ROUNDS,
-    blank_flow,
+    compiled_train,
+    effective_share,
     normals_of_round,
     train,
 )
@@ -40,6 +42,7 @@ NO_FIT = Fault(
     "bounds, shares that sum to 1 or a covariance matrix",
 )
 
+MOST_ON_HOST = 24  # coordinates, up to which NumPy trains a flow sooner than XLA compiles to
 _TRIAL_ROUNDS = 3
 TRIAL_DRAWS = _TRIAL_ROUNDS * DRAWS_PER_ROUND
 # The starts around one point lie from so near it to so far, in its own units if it is large.
@@ -74,21 +77,21 @@ def fit(key: Array, target: Unconstrained, starts: Array, draws: Array | None) -
     flows = jax.tree.map(lambda x: xp.repeat(x[None], MOST_PARTS, axis=0), blank)
     trials, zero = xp.full((MOST_PARTS, TRIAL_DRAWS), -np.inf, dtype), xp.zeros((), np.int32)
     taught = nothing = _Taught(zero, flows, trials, xp.zeros(MOST_ROUNDS, dtype), zero)
-    is_crowded, has_no_start = xp.zeros((), bool), False
+    is_crowded = has_no_start = xp.zeros((), bool)
     if target.has_gradient:
         parts, has_no_start = _explore(key, target, starts)
         teach, is_crowded = functools.partial(_teach, key, target, parts), parts.is_crowded
         taught = while_loop(
-            xp, lambda now: now.index < parts.count, teach, jax.tree.map(xp.array, nothing)
+            xp, lambda now: now.index < parts.n_parts, teach, jax.tree.map(xp.array, nothing)
         )
     if draws is not None:
         # Where the target has a wall or a jump, the draws' own moments may do better.
         centre = draws.mean(axis=0)
         factor = xp.linalg.qr((draws - centre) / len(draws) ** 0.5, mode="r").T
         normal = blank._replace(centre=centre, factor=factor)
-        plain = _with_part(nothing, normal, _trial(key, target.with_gradients, normal))
-        shares = (xp.nan_to_num(effective_share(_mix(x.trials)[1])) for x in (plain, taught))
-        taught = choose(next(shares) > next(shares), plain, taught)
+        plain = _with_part(nothing, normal, _trial(key, target.evaluator(xp), normal))
+        shares = (effective_share(_mix(x.trials)[1]) for x in (plain, taught))
+        taught = choose_like(next(shares) > next(shares), plain, taught)
 
     log_weights, trial = _mix(taught.trials)
     is_vast = abs(taught.flows.factor).max() > np.finfo(dtype).max ** 0.45  # its square overflows
@@ -100,7 +103,8 @@ def fit(key: Array, target: Unconstrained, starts: Array, draws: Array | None) -
 
 def _explore(key: Array, target: Unconstrained, starts: Array) -> tuple[Parts, Array]:
     """The parts, and whether no start had a density."""
-    xp, evaluate = namespace(starts), target.with_gradients
+    xp = namespace(starts)
+    evaluate = target.evaluator(xp)
     starts = xp.where(xp.isfinite(starts), starts, 0)
     centre = xp.median(starts, axis=0)
     spreads = 1.5 * xp.median(abs(starts - centre), axis=0)  # about a standard deviation
@@ -114,22 +118,18 @@ def _teach(key: Array, target: Unconstrained, parts: Parts, now: _Taught) -> _Ta
     xp = namespace(now.trials)
     share, key = parts.share_of(now.index, target), fold_in(key, now.index)
     law = Normal(*(x[now.index] for x in parts.laws))
-    factor, bends = parents_first(share, law)
-    trained = train(key, share, blank_flow(law.centre, factor, bends), bends)
+    factor, bends = parents_first(evaluate := share.evaluator(xp), law)
+    run = train if len(bends) <= MOST_ON_HOST else compiled_train
+    trained = run(key, share, blank_flow(law.centre, factor, bends), bends)
     flow, losses, n_steps = jax.tree.map(xp.asarray, trained)
     now = now._replace(losses=xp.maximum(losses, now.losses), n_steps=now.n_steps + n_steps)
-    return _with_part(now, flow, _trial(key, share, flow))
+    return _with_part(now, flow, _trial(key, evaluate, flow))
 
 
 def _with_part(now: _Taught, flow: Flow, trial: Array) -> _Taught:
     old, new = (now.flows, now.trials), (flow, trial)
     flows, trials = jax.tree.map(lambda a, b: put(a, now.index[None], b[None]), old, new)
     return now._replace(index=now.index + 1, flows=flows, trials=trials)
-
-
-def effective_share(log_weights: Array) -> Array:
-    weights = namespace(log_weights).exp(log_weights - log_weights.max())
-    return weights.mean() ** 2 / (weights * weights).mean()
 
 
 def _scattered(key: Array, starts: Array) -> Array:

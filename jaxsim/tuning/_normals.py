@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsim._runtime.host import choose, namespace, while_loop
+from jaxsim._runtime.host import choose_like, namespace, while_loop
 from jaxsim._runtime.vectors import matmul
 from jaxsim.distributions._flow import log_volume, whitening
 from jaxsim.targets._climb import Evaluate
@@ -26,7 +26,7 @@ _PROBED_NODES, _PROBE = 4, 1.5  # in conditional standard deviations
 
 
 class Normal(NamedTuple):
-    """The law of ``centre + factor @ normal``, and the lower bound that it gives on the log mass."""
+    """The law of ``centre + factor @ normal``, and its lower bound on the target's log mass."""
 
     centre: Array
     factor: Array
@@ -74,7 +74,9 @@ def nearest_normal(evaluate: Evaluate, centre: Array, factor: Array, hopeless: A
         curvatures, axes = xp.linalg.eigh(xp.where(is_usable, -hessian / 2 - hessian.T / 2, 0))
         is_kept = is_usable & (bound > now.best.bound - np.finfo(dtype).eps * abs(bound))
         found = Normal(centre, factor, bound), axes, curvatures, matmul(slopes.mean(axis=0), axes)
-        best, axes, curvatures, slopes = choose(is_kept, found, tuple(now[2:6]))
+        best, axes, curvatures, slopes = choose_like(
+            is_kept, found, (now.best, now.axes, now.curvatures, now.slopes)
+        )
         has_none = best.bound == -np.inf
         rate = xp.where(is_kept | has_none, xp.minimum(1.5 * now.rate, 1), now.rate / 3)
 
@@ -84,7 +86,7 @@ def nearest_normal(evaluate: Evaluate, centre: Array, factor: Array, hopeless: A
         turned = matmul(best.factor, axes)
         stretched = matmul(turned * shrinks ** (-rate / 2), axes.T)
         trial = Normal(best.centre + rate * matmul(turned, step), stretched, best.bound)
-        trial = choose(has_none, Normal(centre, factor / 8, best.bound), trial)
+        trial = choose_like(has_none, Normal(centre, factor / 8, best.bound), trial)
         is_over = (promise < _SETTLED) | (rate < 1e-3)
         is_over |= (now.round > 5) & (best.bound + _ROUNDS * promise < hopeless)
         is_over = xp.where(has_none, now.round > 20, is_over)

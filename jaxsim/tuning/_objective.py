@@ -99,11 +99,6 @@ class Objective(eqx.Module):
         return common_float(self.log_target.output, self.family.output)
 
 
-def choose_like(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """One of two pytrees, in the dtypes of the second."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), chosen, otherwise)
-
-
 def only(is_kept: Array, rows: Any) -> Any:
     """The rows of a pytree, with the first that is kept standing in for each that is not."""
     index = jnp.where(is_kept, jnp.arange(len(is_kept)), is_kept.argmax())

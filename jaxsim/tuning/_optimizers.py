@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsim._runtime.host import choose_like
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.tuning._bound import BoundObjective, Cuts
 from jaxsim.tuning._information import Information, length_of, true_length
-from jaxsim.tuning._objective import Evaluation, Objective, choose_like
+from jaxsim.tuning._objective import Evaluation, Objective
 
 _EXCHANGES = 200
 

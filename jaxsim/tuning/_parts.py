@@ -1,12 +1,13 @@
 """The distinct parts of a target's mass, each with a normal law and its share of every point."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsim._runtime.host import choose, namespace, when, while_loop
+from jaxsim._runtime.host import choose_like, namespace, when, while_loop
 from jaxsim._runtime.vectors import matmul
 from jaxsim.distributions._flow import log_volume, whitening
 from jaxsim.targets._climb import Evaluate, Peaks
@@ -14,7 +15,7 @@ from jaxsim.targets._unconstrained import Unconstrained
 from jaxsim.tuning._normals import Normal, log_mass, nearest_normal
 
 MOST_PARTS = 16
-_MOST_FAILURES = 6  # peaks that led to no new part; a budget
+_MOST_FAILURES = 4  # peaks that led to no new part; a budget
 # A part whose bound is this far below the best has under 0.01 % of the mass, if both fit alike.
 # The estimates of a climb are far rougher.
 _NEGLIGIBLE, _NEGLIGIBLE_PEAK = 10, 30
@@ -28,13 +29,14 @@ class Parts(NamedTuple):
     is_crowded: Array  # there were more than could be kept
 
     @property
-    def count(self) -> Array:
+    def n_parts(self) -> Array:
         return (self.laws.bound > -np.inf).sum()
 
     def share_of(self, index: Any, target: Unconstrained) -> "Share":
-        if namespace(*self.laws) is np and self.count == 1:
+        if namespace(*self.laws) is np and self.n_parts == 1:
             return Share(target, None)
-        centres, factors, bounds = self.laws
+        is_known = namespace(*self.laws) is np
+        centres, factors, bounds = (x[: self.n_parts] if is_known else x for x in self.laws)
         return Share(target, (index, centres, whitening(factors), bounds - log_volume(factors)))
 
 
@@ -44,22 +46,26 @@ class Share(NamedTuple):
     target: Unconstrained
     rule: Any  # the index of the part, and the centre, whitening and height of each; or None
 
-    def __call__(self, rows: Array) -> tuple[Array, Array]:
-        values, gradients = self.target.with_gradients(rows)
-        if self.rule is None:
-            return values, gradients
-        xp, (index, centres, whitenings, heights) = namespace(rows), self.rule
+    def evaluator(self, xp: Any) -> Evaluate:
+        whole = self.target.evaluator(xp)
+        return whole if self.rule is None else functools.partial(_shared, whole, *self.rule)
 
-        def weighted() -> tuple[Array, Array]:
-            noise = matmul(rows - centres[:, None], whitenings.mT)
-            logs = heights[:, None] - (noise * noise).sum(axis=2) / 2
-            chances = xp.exp(logs := logs - logs.max(axis=0))
-            slopes, total = -matmul(noise, whitenings), chances.sum(axis=0)
-            mean_slope = ((chances / total)[..., None] * slopes).sum(axis=0)
-            own = values + logs[index] - xp.log(total)
-            return xp.where(own > -np.inf, own, -np.inf), gradients + (slopes[index] - mean_slope)
 
-        return when(heights[1] > -np.inf, weighted, (values, gradients))
+def _shared(
+    whole: Evaluate, index: Any, centres: Array, whitenings: Array, heights: Array, rows: Array
+) -> tuple[Array, Array]:
+    xp, (values, gradients) = namespace(rows), whole(rows)
+
+    def weighted() -> tuple[Array, Array]:
+        noise = matmul(rows - centres[:, None], whitenings.mT)
+        logs = heights[:, None] - (noise * noise).sum(axis=2) / 2
+        chances = xp.exp(logs := logs - logs.max(axis=0))
+        slopes, total = -matmul(noise, whitenings), chances.sum(axis=0)
+        mean_slope = ((chances / total)[..., None] * slopes).sum(axis=0)
+        own = values + logs[index] - xp.log(total)
+        return xp.where(own > -np.inf, own, -np.inf), gradients + (slopes[index] - mean_slope)
+
+    return when(heights[1] > -np.inf, weighted, (values, gradients))
 
 
 def _distances(law: Normal, points: Array) -> Array:
@@ -116,7 +122,7 @@ def find_parts(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> Parts:
         masses = xp.where(is_same | (np.arange(len(is_same)) == i), -np.inf, now.masses)
         has_stayed = peaks.is_settled[i] & (_distances(law, peak) < bulk)
         laws, is_new = _admit(now.laws, law, _SAME_PLACE, has_stayed & (law.bound > least))
-        stray = choose(~has_stayed & (law.bound > now.stray.bound + 1), law, now.stray)
+        stray = choose_like(~has_stayed & (law.bound > now.stray.bound + 1), law, now.stray)
         return _Search(laws, stray, masses, now.found + is_new, now.failures + ~is_new)
 
     def goes_on(now: _Search) -> Array:

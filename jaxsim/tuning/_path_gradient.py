@@ -23,7 +23,7 @@ class _Record(NamedTuple):
     bent: Array
     shifted: Array
     features: Array
-    steepness: Array  # of each unit's step
+    steepness: Array  # of the hinges
     scale: Array
     is_free: Array  # the log scale is within its limit
 
@@ -55,9 +55,9 @@ def pass_through(flow: Flow, noise: Array) -> Passage:
         y, log_jacobian, score = carry
         change, slope, curve = bend(layer, y)
         y, score = y + layer.pull * change, (score - curve / slope) / slope
-        features, softness, shift, log_scale = network(layer, y)
+        features, steepness, shift, log_scale = network(layer, y)
         scale, is_free = xp.exp(log_scale), abs(log_scale) < MOST_LOG_SCALE
-        record = _Record(change, slope, y, y + shift, features, softness**3, scale, is_free)
+        record = _Record(change, slope, y, y + shift, features, steepness, scale, is_free)
         score = score / scale - _pull_back(layer, record, score, score * record.shifted + 1)[2]
         return (record.shifted * scale, log_jacobian + xp.log(slope * scale), score), record
 

@@ -17,7 +17,7 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._spaces.layout import size_of
-from jaxsim._tracing.ahead import may_compile_ahead
+from jaxsim._tracing.ahead import quick_to_compile
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim._tracing.watching import watched
@@ -39,9 +39,6 @@ from jaxsim.tuning._weights import WeightObjective
 
 OBJECTIVES = ("bound", "ess", "kl", "variance")
 _STEPS, _DRAWS = 300, 2048
-
-# With fewer numbers, LLVM's optimiser takes several times as long as it saves in a run.
-_LITTLE_WORK = 2**21
 
 
 @entry_point
@@ -66,7 +63,7 @@ def tune(
 
     It climbs from 64 starts (16 above 100 coordinates) to the distinct peaks, fits a normal law
     near each of up to 16, and learns a map from noise for the shape that remains. That takes up to
-    200,000 gradients for each peak. A peak that no climb reaches is missed. Given chains, it starts
+    250,000 gradients for each peak. A peak that no climb reaches is missed. Given chains, it starts
     from their draws, and warns if it leaves some of them out; if the target has no gradient, it
     fits one normal law to them. It warns if the effective share is under 0.05, or under 0.5 with
     Pareto's k over 0.7. The proposal has no derivative in the target, and an estimate needs none.
@@ -151,8 +148,8 @@ def _tune_family(
     optimizer = _optimizer(optimizer, problem, params, steps)
     work = steps * n * read.log_density.width
     given = key, problem, optimizer, params
-    is_brief = work < _LITTLE_WORK and not problem.is_random  # a random one takes all its steps
-    run = _tune_unoptimized if is_brief and may_compile_ahead(given) else _tune
+    # A random objective takes all its steps, and so is never brief.
+    run = _tune if problem.is_random else quick_to_compile(_tune, work, given, "steps")
     tuned, cuts = watched(run, work, *given, steps=steps)
     found = Found(tuned.params, tuned.proposal, tuned.loss, tuned.losses)
     found = with_derivative(found, cuts, key, problem)
@@ -207,8 +204,3 @@ def _tune(
     return Tuned(
         params, proposal, loss, losses, end.step, end.status, n_weights, size_of(init)
     ), cuts
-
-
-_tune_unoptimized = jax.jit(
-    _tune, static_argnames="steps", compiler_options={"xla_backend_optimization_level": 0}
-)

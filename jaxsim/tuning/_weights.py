@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array
 
 from jaxsim._results.status import Fault
+from jaxsim._runtime.host import choose_like
 from jaxsim._runtime.mapping import map_points
 from jaxsim._spaces.layout import flatten, size_of
 from jaxsim._spaces.points import stretched
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim.exact._rejection._accept import NAN_TARGET
-from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, choose_like, only
+from jaxsim.tuning._objective import INVALID_START, Evaluation, Objective, only
 from jaxsim.tuning._support import ends_move
 
 BAD_WEIGHT = Fault(

@@ -26,12 +26,6 @@ class Problem(NamedTuple):
         return js.posterior(self.prior, self.log_likelihood)
 
 
-def from_density(log_density, size, reach):
-    """A normalised density, as the posterior of a wide normal prior."""
-    prior = js.Normal(np.zeros(size), reach)
-    return Problem(prior, lambda x: log_density(x) - prior.log_prob(x).sum(), np.zeros(size), 0.0)
-
-
 def log_funnel(x):
     """Neal (2003)."""
     return norm.logpdf(x[0], 0.0, 3.0) + norm.logpdf(x[1:], 0.0, jnp.exp(x[0] / 2)).sum()
