@@ -174,6 +174,7 @@ CALLS = {
     "resample": lambda key, a: js.resample(key, a * DATA, N),
     "replicate": lambda key, a: js.replicate(key, js.Gamma(a).sample, N, truth=a),
     "tune": lambda key, a: js.tune(key, target(a), js.Cauchy, 3.0, objective="ess", steps=20),
+    "tune with no family": lambda key, a: js.tune(key, target(a), init=1.0, steps=25),
     "MarkovChain": markov,
     "sample_path": lambda key, a: js.sample_path(key, lambda x: js.Normal(x / a), N, 0.0),
     "random_walk": lambda key, a: chains(key, js.mcmc.random_walk(target(a))),

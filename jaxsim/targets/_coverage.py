@@ -20,7 +20,7 @@ from jaxsim._spaces.layout import flatten
 from jaxsim._tracing.evaluation import at_points
 from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
-from jaxsim.distributions._adapter import as_distribution, can_draw, support_of
+from jaxsim.distributions._adapter import as_distribution, can_draw, has_density, support_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT
 from jaxsim.distributions._fitted import FittedProposal
@@ -76,8 +76,10 @@ def may_miss(proposal: Any, target: Any) -> bool:
     ):
         return False
     if isinstance(proposal, FittedProposal):  # which is positive on all of its support
-        declared = support_of(getattr(target, "prior", target))
-        return not proposal._space.covers(declared)
+        law = getattr(
+            target, "prior", target
+        )  # a function ends where its fit was told that it does
+        return has_density(law) and not proposal._space.covers(support_of(law))
     if isinstance(target, Distribution) and _may_be_singular(proposal):
         return True
     return not proposal._knows_support or type(proposal)._support is not Distribution._support

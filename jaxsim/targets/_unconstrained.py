@@ -14,6 +14,8 @@ from jaxsim._spaces.space import Space
 from jaxsim._tracing.staging import Staged
 from jaxsim.targets._climb import Evaluate
 
+_CLIMBING_WORK, _MOST_BLOCKS = 2**15, 8  # budgets: the numbers in a round, and the blocks in one
+
 
 class Unconstrained(eqx.Module):
     log_density: Staged
@@ -34,8 +36,13 @@ class Unconstrained(eqx.Module):
 
     @property
     def block(self) -> int:
-        """How many climbs go together. Each keeps a matrix, so many dimensions allow fewer."""
         return 64 if self.space.size <= 100 else 16
+
+    @property
+    def n_climbs(self) -> int:
+        """A narrow peak draws few climbs, so a cheap target gets many. Each keeps a matrix."""
+        blocks = _CLIMBING_WORK // (self.block * max(self.space.size**2, self.log_density.width))
+        return self.block * min(max(blocks, 1), _MOST_BLOCKS)
 
     def __call__(self, coordinates: Array) -> Array:
         position, log_jacobian = self.space.position(coordinates)

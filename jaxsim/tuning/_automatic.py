@@ -30,12 +30,13 @@ from jaxsim.mcmc._chains import Chains
 from jaxsim.mcmc._positions import floated
 from jaxsim.mcmc._start import INVALID_START, Plan, as_start, starts_of
 from jaxsim.mcmc._unbounded import OUTSIDE_SUPPORT
-from jaxsim.targets._target import Target, TargetLike, as_target, naming_nans
+from jaxsim.targets._gradient import with_fixed_ends
+from jaxsim.targets._target import Target, TargetLike, as_target
 from jaxsim.targets._unconstrained import Unconstrained
 from jaxsim.tuning._fit import MOST_ON_HOST, TRIAL_DRAWS, fit
 from jaxsim.tuning._flow_weights import blank_flow
 from jaxsim.tuning._parts import MOST_PARTS, Share
-from jaxsim.tuning._training import compiled_train, effective_share
+from jaxsim.tuning._training import MOST_ROUNDS, STEPS_PER_ROUND, compiled_train, effective_share
 from jaxsim.tuning._tuned import Fitted
 
 MOST_COORDINATES = 200  # the work of a step grows as their square, and the noise in it too
@@ -59,10 +60,13 @@ _LEAVES_OUT = (
 _pareto_k = jax.jit(pareto_k)
 
 
-def fit_proposal(key: Array, target: TargetLike, init: Any, support: Any) -> Fitted:
+def fit_proposal(
+    key: Array, target: TargetLike, init: Any, support: Any, steps: int | None
+) -> Fitted:
+    rounds = MOST_ROUNDS if steps is None else min(-(-steps // STEPS_PER_ROUND), MOST_ROUNDS)
     if isinstance(init, Chains):
         read, problem, draws = read_chains(target, init, support)
-        result, log_mass = fit_to_draws(key, problem, draws)
+        result, log_mass = fit_to_draws(key, problem, draws, rounds)
         some = jax.tree.map(lambda x: _evenly(x, _MOST_DRAWS), held(init.samples))
         logs = readable(log_weights_at(problem.log_density, result.proposal, some) - log_mass)
         share = (logs > np.log(_LEFT_OUT)).mean()
@@ -77,16 +81,17 @@ def fit_proposal(key: Array, target: TargetLike, init: Any, support: Any) -> Fit
                 "with no family, tune needs the gradient of the target, and JAX finds none, as for "
                 "js.from_numpy or a while loop; pass Chains as init, or give a family"
             )
-        starts, status = _starts(fold_in(key, MOST_PARTS), held(init), problem.space, problem.block)
+        starts, status = _starts(
+            fold_in(key, MOST_PARTS), held(init), problem.space, problem.n_climbs
+        )
         status.raise_if_failed()
-        result = _fitted(key, problem, starts, None, status)[0]
-    with naming_nans([read.log_density], result.status):
-        fields = {name: getattr(result, name) for name in _WITHOUT_SLOPE}
-        fields = refuse_if_used(fields, read.log_density, _NO_GRADIENT)
-        return read.report(with_fields(result, **fields))
-
-
-_WITHOUT_SLOPE = "params", "proposal", "loss", "losses", "effective_share"
+        result = _fitted(key, problem, starts, None, rounds, status)[0]
+    # The support stays as it is, so that it is not taken to move.
+    fitted = result.params._flows, result.loss, result.losses, result.effective_share
+    flows, loss, losses, share = refuse_if_used(fitted, read.log_density, _NO_GRADIENT)
+    proposal = with_fields(result.params, _flows=flows)
+    result = with_fields(result, params=proposal, proposal=proposal, loss=loss, losses=losses)
+    return read.report(with_fields(result, effective_share=share))
 
 
 def _require_real(holds: bool) -> None:
@@ -101,7 +106,7 @@ def _read(
     target: TargetLike, point: Any, support: Any, kept: Any = None
 ) -> tuple[Target, Unconstrained]:
     """``kept`` has a constraint for each leaf, for where ``support`` names none."""
-    read, given = as_target(target, point), as_support(support)
+    read, given = as_target(target, point), as_support(with_fixed_ends(support))
     space = Space(point, given, read.support)
     if kept is not None:
         choices = zip(Space(point, given).constraints, kept, space.constraints, strict=True)
@@ -160,15 +165,17 @@ def log_weights_at(log_density: Staged, proposal: FittedProposal, points: Any) -
     return log_density.map(points) - proposal.log_prob(points)
 
 
-def fit_to_draws(key: Array, problem: Unconstrained, draws: Array) -> tuple[Fitted, Array]:
+def fit_to_draws(
+    key: Array, problem: Unconstrained, draws: Array, rounds: int = MOST_ROUNDS
+) -> tuple[Fitted, Array]:
     """The fit to coordinates by chain, and its own estimate of the target's log mass."""
     some = _evenly(readable(draws), _MOST_DRAWS)
-    starts = some[np.linspace(0, len(some) - 1, problem.block).astype(int)]
-    return _fitted(key, problem, starts, some, Status.first({}))
+    starts = some[np.linspace(0, len(some) - 1, problem.n_climbs).astype(int)]
+    return _fitted(key, problem, starts, some, rounds, Status.first({}))
 
 
 def _fitted(
-    key: Array, problem: Unconstrained, starts: Array, draws: Any, status: Status
+    key: Array, problem: Unconstrained, starts: Array, draws: Any, rounds: int, status: Status
 ) -> tuple[Fitted, Array]:
     size, dtype = problem.space.size, problem.space.dtype
     if may_compile_ahead((key, problem, starts)):
@@ -176,8 +183,8 @@ def _fitted(
         if size > MOST_ON_HOST and problem.has_gradient:
             ones = np.ones(size, dtype)
             flow = blank_flow(ones, np.diag(ones), ones)
-            compile_ahead(compiled_train, key, Share(problem, None), flow, ones)
-    found = fit(key, problem, starts, draws)
+            compile_ahead(compiled_train, key, Share(problem, None), flow, ones, np.int32(rounds))
+    found = fit(key, problem, starts, draws, np.int32(rounds))
     status = status.then(found.status)
     log_weights, trial = nan_unless(readable((found.log_weights, found.trial)), readable(status.ok))
     proposal = FittedProposal(found.flows, jnp.asarray(log_weights), problem.space)

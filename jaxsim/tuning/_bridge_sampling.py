@@ -22,7 +22,7 @@ from jaxsim.distributions._adapter import describe
 from jaxsim.distributions._fitted import FittedProposal
 from jaxsim.mcmc._chains import Chains
 from jaxsim.mcmc._mixing import close_look
-from jaxsim.targets._gradient import log_tilts, tilted_log_normalizer, with_fixed_ends
+from jaxsim.targets._gradient import log_tilts, tilted_log_normalizer
 from jaxsim.targets._target import TargetLike, naming_nans
 from jaxsim.tuning._automatic import fit_to_draws, log_weights_at, read_chains
 
@@ -78,7 +78,7 @@ def bridge_sampling(
     check_key(key)
     if not isinstance(chains, Chains):
         raise TypeError(f"chains must be the result of js.mcmc.run, not {describe(chains)}")
-    read, problem, coordinates = read_chains(target, chains, with_fixed_ends(support))
+    read, problem, coordinates = read_chains(target, chains, support)
     (fit_key, draw_key), half = split(key), coordinates.shape[1] // 2
     fitted, _ = fit_to_draws(fit_key, problem, readable(coordinates)[:, :half])
     draws = held(chains.samples)

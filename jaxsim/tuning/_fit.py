@@ -23,6 +23,7 @@ from jaxsim.tuning._parts import MOST_PARTS, Parts, find_parts
 from jaxsim.tuning._training import (
     DRAWS_PER_ROUND,
     MOST_ROUNDS,
+    STEPS_PER_ROUND,
     compiled_train,
     effective_share,
     normals_of_round,
@@ -70,7 +71,7 @@ class _Taught(NamedTuple):
 
 
 @host_or_jit()
-def fit(key: Array, target: Unconstrained, starts: Array, draws: Array | None) -> Fit:
+def fit(key: Array, target: Unconstrained, starts: Array, draws: Array | None, rounds: Any) -> Fit:
     """Both arrays have coordinates in rows. ``draws`` are from the target, if there are any."""
     xp, size, dtype = namespace(starts), starts.shape[1], starts.dtype
     blank = blank_flow(xp.zeros(size, dtype), xp.eye(size, dtype=dtype), xp.ones(size, dtype))
@@ -80,7 +81,7 @@ def fit(key: Array, target: Unconstrained, starts: Array, draws: Array | None) -
     is_crowded = has_no_start = xp.zeros((), bool)
     if target.has_gradient:
         parts, has_no_start = _explore(key, target, starts)
-        teach, is_crowded = functools.partial(_teach, key, target, parts), parts.is_crowded
+        teach, is_crowded = functools.partial(_teach, key, target, parts, rounds), parts.is_crowded
         taught = while_loop(
             xp, lambda now: now.index < parts.n_parts, teach, jax.tree.map(xp.array, nothing)
         )
@@ -97,7 +98,7 @@ def fit(key: Array, target: Unconstrained, starts: Array, draws: Array | None) -
     is_vast = abs(taught.flows.factor).max() > np.finfo(dtype).max ** 0.45  # its square overflows
     has_failed = is_vast | ~xp.isfinite(trial.max())
     status = Status.first({NO_START: has_failed & has_no_start, NO_FIT: has_failed})
-    figures = nan_unless((log_weights, trial, taught.losses), status.ok)
+    figures = nan_unless((log_weights, trial, taught.losses.repeat(STEPS_PER_ROUND)), status.ok)
     return Fit(taught.flows, *figures, taught.n_steps, is_crowded, status)  # type: ignore[call-arg]
 
 
@@ -114,15 +115,17 @@ def _explore(key: Array, target: Unconstrained, starts: Array) -> tuple[Parts, A
     return find_parts(evaluate, peaks, stray), peaks.heights.max() == -np.inf
 
 
-def _teach(key: Array, target: Unconstrained, parts: Parts, now: _Taught) -> _Taught:
+def _teach(key: Array, target: Unconstrained, parts: Parts, rounds: Any, now: _Taught) -> _Taught:
     xp = namespace(now.trials)
     share, key = parts.share_of(now.index, target), fold_in(key, now.index)
     law = Normal(*(x[now.index] for x in parts.laws))
     factor, bends = parents_first(evaluate := share.evaluator(xp), law)
     run = train if len(bends) <= MOST_ON_HOST else compiled_train
-    trained = run(key, share, blank_flow(law.centre, factor, bends), bends)
+    trained = run(key, share, blank_flow(law.centre, factor, bends), bends, rounds)
     flow, losses, n_steps = jax.tree.map(xp.asarray, trained)
-    now = now._replace(losses=xp.maximum(losses, now.losses), n_steps=now.n_steps + n_steps)
+    now = now._replace(
+        losses=xp.maximum(losses, now.losses), n_steps=xp.maximum(n_steps, now.n_steps)
+    )
     return _with_part(now, flow, _trial(key, evaluate, flow))
 
 
@@ -135,7 +138,8 @@ def _with_part(now: _Taught, flow: Flow, trial: Array) -> _Taught:
 def _scattered(key: Array, starts: Array) -> Array:
     """The starts, spread in opposite pairs along each coordinate in which they are all alike."""
     xp, (count, size) = namespace(starts), starts.shape
-    normals = normals_of_round(xp, key, _SCATTER, starts[0])[0, :size, : count // 2].T
+    normals = normals_of_round(xp, key, _SCATTER, starts[0]).mT.reshape(DRAWS_PER_ROUND, -1)
+    normals = normals[: count // 2, :size]
     lengths = np.geomspace(_NEAREST, _FARTHEST, count // 2, dtype=starts.dtype)[:, None]
     steps = (
         xp.concatenate([lengths * normals, -lengths * normals]) * (np.arange(count) > 0)[:, None]
@@ -147,7 +151,7 @@ def _scattered(key: Array, starts: Array) -> Array:
 def _trial(key: Array, evaluate: Evaluate, flow: Flow) -> Array:
     """The log importance weights of fresh draws."""
     xp = namespace(*flow)
-    is_heavy = (np.arange(1, DRAWS_PER_ROUND + 1) * HEAVY_SHARE) % 1 < HEAVY_SHARE
+    is_heavy = ((np.arange(DRAWS_PER_ROUND) + 0.5) * HEAVY_SHARE) % 1 < HEAVY_SHARE  # evenly
 
     def weigh(_: None, index: Array) -> tuple[None, Array]:
         normals = normals_of_round(xp, key, index, flow.centre).swapaxes(0, 1)

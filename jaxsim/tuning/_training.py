@@ -20,8 +20,8 @@ from jaxsim.tuning._parts import Share
 from jaxsim.tuning._path_gradient import pass_through, path_gradient
 
 # These were chosen on the targets of the benchmark, and on as many others.
-_BATCH, _STEPS_PER_ROUND = 64, 25
-DRAWS_PER_ROUND = _BATCH * _STEPS_PER_ROUND
+_BATCH, STEPS_PER_ROUND = 64, 25
+DRAWS_PER_ROUND = _BATCH * STEPS_PER_ROUND
 MOST_ROUNDS, _FEWEST_ROUNDS = 160, 6
 _ROUNDS_PER_SPREAD = 160  # for each unit in the standard deviation of the log weights
 _EXACT = 0.03  # a spread that costs a thousandth of the draws
@@ -45,7 +45,7 @@ def _normals(key: Array, index: Array, count: int, dtype: np.dtype) -> Array:
 
 def normals_of_round(xp: Any, key: Array, index: Any, like: Array) -> Array:
     """Batches of columns for ``widened``, for points like this vector."""
-    shape = _STEPS_PER_ROUND, len(like) + DEGREES, _BATCH
+    shape = STEPS_PER_ROUND, len(like) + DEGREES, _BATCH
     return xp.asarray(_normals(key, xp.uint32(index), math.prod(shape), like.dtype)).reshape(shape)
 
 
@@ -100,10 +100,11 @@ class _Training(NamedTuple):
     sizes: tuple[Array, ...]
 
 
-def train(key: Array, part: Share, flow: Flow, bends: Array) -> tuple[Flow, Array, Any]:
+def train(key: Array, part: Share, flow: Flow, bends: Array, most: Any) -> tuple[Flow, Array, Any]:
     """The trained flow, log(draws / effective draws) in each round, and the number of steps.
 
-    The rate falls to 0 along a line, and the worse the fit is, the more slowly.
+    The rate falls to 0 along a line, and the worse the fit is, the more slowly. It reaches 0 within
+    the ``most`` rounds.
     """
     xp, dtype = namespace(*flow), flow.centre.dtype
     widths = 1 + bends[:, None] / xp.linalg.norm(bends)
@@ -121,20 +122,20 @@ def train(key: Array, part: Share, flow: Flow, bends: Array) -> tuple[Flow, Arra
         is_exact = (now.round == 0) & (spreads[0] < _EXACT) & (shares[0] > 0.99)
         adam, share = choose_like(is_setback | is_exact, best, (adam, share))
         caution = xp.where(is_setback, now.caution / 2, xp.minimum(1, _REGAIN * now.caution))
-        rounds = xp.clip(_ROUNDS_PER_SPREAD * spread, _FEWEST_ROUNDS, MOST_ROUNDS)
-        progress = xp.where(is_exact, 1, now.progress + 1 / rounds)
+        rounds = xp.minimum(xp.maximum(_ROUNDS_PER_SPREAD * spread, _FEWEST_ROUNDS), most)
+        progress = xp.where(is_exact, 1, now.progress + 1 / rounds).astype(dtype)
         losses = xp.where(np.arange(MOST_ROUNDS) >= now.round, -xp.log(share), now.losses)
         sizes = tuple(xp.nan_to_num(x.mean(axis=0)) for x in sizes)
         return _Training(now.round + 1, progress, caution, adam, best, losses, sizes)
 
     def goes_on(now: _Training) -> Array:
-        return (now.progress < 1) & (now.round < MOST_ROUNDS)
+        return (now.progress < 1) & (now.round < most)
 
     sizes = xp.ones_like(flow.centre), xp.ones_like(flow.skews), xp.ones_like(flow.outer[:, 0])
     adam, zero, losses = Adam.start(flow), xp.zeros((), dtype), xp.zeros(MOST_ROUNDS, dtype)
     first = _Training(np.int32(0), zero, zero + 1, adam, (adam, zero), losses, sizes)
     last = while_loop(xp, goes_on, advance, first)
-    return last.adam.flow, last.losses, last.round * _STEPS_PER_ROUND
+    return last.adam.flow, last.losses, last.round * STEPS_PER_ROUND
 
 
 compiled_train = jax.jit(train)

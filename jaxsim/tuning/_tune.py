@@ -51,7 +51,7 @@ def tune(
     support: Any = None,
     objective: str = "bound",
     optimizer: Any = None,
-    steps: int = _STEPS,
+    steps: int | None = None,
     f: Callable[[Any], Any] | None = None,
     n: int = _DRAWS,
 ) -> Tuned:
@@ -59,9 +59,9 @@ def tune(
 
     **With no family,** the target must be smooth, and have at most 200 coordinates. ``init`` is a
     point, a law to draw starts from, or ``js.mcmc.Chains``. ``support`` is as for ``js.mcmc.nuts``,
-    and by default that of the target or of the chains. There is no other option.
+    and by default that of the target or of the chains. No option is needed.
 
-    It climbs from 64 starts (16 above 100 coordinates) to the distinct peaks, fits a normal law
+    It climbs from 16 to 512 starts, by its cost, to the distinct peaks, fits a normal law
     near each of up to 16, and learns a map from noise for the shape that remains. That takes up to
     250,000 gradients for each peak. A peak that no climb reaches is missed. Given chains, it starts
     from their draws, and warns if it leaves some of them out; if the target has no gradient, it
@@ -98,7 +98,8 @@ def tune(
             ``"variance"`` for that of the plain importance estimate of the mean of ``f``.
         optimizer: any optax optimiser. The default measures its steps by how far they move the
             proposal, so it needs no learning rate and serves for a rate as well as for its log.
-        steps: the most values of the parameters to try, counting ``init``.
+        steps: the most values of the parameters to try, counting ``init``; 300 by default. With no
+            family, it limits the training, which takes as many as the shape needs, up to 4,000.
         n: the draws at each step.
 
     >>> gamma_2 = lambda x: jnp.log(x) - x
@@ -107,7 +108,8 @@ def tune(
     """
     check_key(key)
     check_option("objective", objective, OBJECTIVES)
-    steps, n = as_count("steps", steps, minimum=1), as_count("n", n, minimum=64)
+    steps = None if steps is None else as_count("steps", steps, minimum=1)
+    n = as_count("n", n, minimum=64)
     if objective == "variance" and f is None:
         raise ValueError("objective='variance' needs f, the function whose mean is wanted")
     if objective != "variance" and f is not None:
@@ -117,11 +119,11 @@ def tune(
     if init is None:
         raise TypeError("tune needs init: the first parameters of a family, or with none a start")
     if family is None:
-        is_plain = (optimizer, f, steps, n) == (None, None, _STEPS, _DRAWS)
-        require(is_plain, "optimizer, steps, f and n are for a family; with none, leave them out")
-        return fit_proposal(key, target, init, support)
+        is_plain = optimizer is None and f is None and n == _DRAWS
+        require(is_plain, "optimizer, f and n are for a family; with none, leave them out")
+        return fit_proposal(key, target, init, support, steps)
     require(support is None, "support is for a fit with no family; a family has its own")
-    return _tune_family(key, target, family, init, objective, optimizer, steps, f, n)
+    return _tune_family(key, target, family, init, objective, optimizer, steps or _STEPS, f, n)
 
 
 def _tune_family(

@@ -36,7 +36,7 @@ class Tuned(Result):
 
     With no family, it also has ``effective_share``, the effective draws for each draw of
     ``js.importance``, and the ``pareto_k`` of their weights. ``loss`` is then minus the log of that
-    share, ``losses`` has it for each round of 25 steps, and ``params`` is the proposal itself.
+    share, ``losses`` has it as the training saw it, and ``params`` is the proposal itself.
 
     >>> tuned = js.tune(key, lambda x: jnp.log(x) - x, js.Exponential, 0.001)
     >>> print(f"M falls from {jnp.exp(tuned.losses[0]):.0f} to {jnp.exp(tuned.loss):.3f}")
