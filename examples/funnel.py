@@ -23,7 +23,7 @@ def funnel(x):
 
 
 panels = {}
-for steps in (25, 100, None):
+for steps in (25, 250, None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore" if steps else "default")  # a fit that is cut short is poor
         tuned = js.tune(fit_key, funnel, init=start, steps=steps)
@@ -31,7 +31,9 @@ for steps in (25, 100, None):
     panels[title] = tuned.proposal.sample(draw_key, 4000)
     print(title)
 
-chains = js.mcmc.run(chain_key, js.mcmc.nuts(funnel, transport=tuned.proposal), start, 1000)
+chains = js.mcmc.run(
+    chain_key, js.mcmc.nuts(funnel, transport=tuned.proposal, target_accept=0.95), start, 1000
+)
 panels["NUTS through the last"] = chains.samples.reshape(-1, len(start))
 print(f"The chance that x[0] < -5 is {stats.norm.cdf(-5, scale=3):.4f}")
 print(f"  by NUTS  {chains.expectation(lambda x: x[0] < -5)}")

@@ -62,10 +62,10 @@ def _steering(noise: Array, widths: Array, logs: Array, spread: Array) -> Array:
 
 
 def _step(
-    evaluate: Evaluate, widths: Array, rates: Array, adam: Adam, normals: Array
+    evaluate: Evaluate, widths: Array, rates: Array, adam: Adam, given: tuple[Array, Array]
 ) -> tuple[Adam, Any]:
     """With the spread of the log weights, their effective share, and the sizes of the inputs."""
-    xp, flow = namespace(normals), adam.flow
+    (normals, share_of_rate), xp, flow = given, namespace(*given), adam.flow
     noise = normals[:-DEGREES] * xp.where(_IS_WIDE, widths, 1)
     passage = pass_through(flow, noise)
     values, gradients = evaluate(flow.centre + matmul(passage.points.T, flow.factor.T))
@@ -80,7 +80,7 @@ def _step(
     pushes = xp.where(is_usable, pushes * _steering(noise, widths, logs, spread), 0)
     inputs = passage.points, xp.clip(passage.records.bent, -REACH, REACH), passage.records.features
     figures = spread, effective_share(logs[~_IS_WIDE]), tuple((x * x).mean(axis=-1) for x in inputs)
-    return ascend(adam, path_gradient(flow, passage, pushes), rates), figures
+    return ascend(adam, path_gradient(flow, passage, pushes), rates * share_of_rate), figures
 
 
 def effective_share(log_weights: Array) -> Array:
@@ -93,6 +93,7 @@ def effective_share(log_weights: Array) -> Array:
 class _Training(NamedTuple):
     round: Any
     progress: Array
+    pace: Array  # the progress that this round makes
     caution: Array  # the share of the rate that is left after the setbacks
     adam: Adam
     best: tuple[Adam, Array]  # with its effective share
@@ -111,9 +112,12 @@ def train(key: Array, part: Share, flow: Flow, bends: Array, most: Any) -> tuple
     step = functools.partial(_step, part.evaluator(xp), widths)
 
     def advance(now: _Training) -> _Training:
-        rates = rates_of(flow, now.sizes) * (now.caution * (1 - now.progress))
-        normals = normals_of_round(xp, key, now.round, flow.centre)
-        adam, (spreads, shares, sizes) = scan(xp, functools.partial(step, rates), now.adam, normals)
+        rates = rates_of(flow, now.sizes) * now.caution
+        left = (
+            1 - now.progress - now.pace * np.arange(STEPS_PER_ROUND, dtype=dtype) / STEPS_PER_ROUND
+        )
+        given = normals_of_round(xp, key, now.round, flow.centre), left
+        adam, (spreads, shares, sizes) = scan(xp, functools.partial(step, rates), now.adam, given)
         spread, share = xp.nan_to_num(spreads, nan=np.inf).mean(), shares.mean()
         # The round is credited to the flow that began it, since its last steps may have gone wrong.
         best = choose_like(share > now.best[1], (now.adam, share), now.best)
@@ -123,17 +127,27 @@ def train(key: Array, part: Share, flow: Flow, bends: Array, most: Any) -> tuple
         adam, share = choose_like(is_setback | is_exact, best, (adam, share))
         caution = xp.where(is_setback, now.caution / 2, xp.minimum(1, _REGAIN * now.caution))
         rounds = xp.minimum(xp.maximum(_ROUNDS_PER_SPREAD * spread, _FEWEST_ROUNDS), most)
-        progress = xp.where(is_exact, 1, now.progress + 1 / rounds).astype(dtype)
+        progress = xp.where(is_exact, 1, now.progress + now.pace)
+        pace = xp.minimum(1 / rounds, 1 - progress).astype(dtype)
         losses = xp.where(np.arange(MOST_ROUNDS) >= now.round, -xp.log(share), now.losses)
         sizes = tuple(xp.nan_to_num(x.mean(axis=0)) for x in sizes)
-        return _Training(now.round + 1, progress, caution, adam, best, losses, sizes)
+        return _Training(now.round + 1, progress, pace, caution, adam, best, losses, sizes)
 
     def goes_on(now: _Training) -> Array:
-        return (now.progress < 1) & (now.round < most)
+        return (now.progress < 0.999) & (now.round < most)
 
     sizes = xp.ones_like(flow.centre), xp.ones_like(flow.skews), xp.ones_like(flow.outer[:, 0])
     adam, zero, losses = Adam.start(flow), xp.zeros((), dtype), xp.zeros(MOST_ROUNDS, dtype)
-    first = _Training(np.int32(0), zero, zero + 1, adam, (adam, zero), losses, sizes)
+    first = _Training(
+        np.int32(0),
+        zero,
+        (zero + 1 / most).astype(dtype),
+        zero + 1,
+        adam,
+        (adam, zero),
+        losses,
+        sizes,
+    )
     last = while_loop(xp, goes_on, advance, first)
     return last.adam.flow, last.losses, last.round * STEPS_PER_ROUND
 

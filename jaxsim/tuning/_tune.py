@@ -68,10 +68,9 @@ def tune(
     fits one normal law to them. It warns if the effective share is under 0.05, or under 0.5 with
     Pareto's k over 0.7. The proposal has no derivative in the target, and an estimate needs none.
 
-    >>> funnel = lambda x: js.Normal(0, jnp.array([3, jnp.exp(x[0] / 2)])).log_prob(x).sum()
-    >>> tuned = js.tune(key, funnel, init=jnp.zeros(2))
-    >>> print(f"{abs(js.importance(key, funnel, tuned.proposal, 10_000).log_normalizer.value):.1f}")
-    0.0
+    >>> banana = lambda x: -(x[0] ** 2 + (x[1] - x[0] ** 2) ** 2) / 2
+    >>> print(f"{js.tune(key, banana, init=jnp.zeros(2)).effective_share:.1f}")
+    1.0
 
     **With a family,** it descends from the parameters ``init``. A step to invalid parameters, or
     from a finite bound to none, is taken back and shortened. The minimum found is a local one.

@@ -17,6 +17,10 @@ def gammas(x):
     return ((SHAPES - 1) * jnp.log(abs(x)) - abs(x)).sum()
 
 
+def without_gradient(x):
+    return jax.lax.while_loop(lambda y: y > 1e30, lambda y: y / 2, gammas(x))
+
+
 def walk(key, target=gammas, n=4000):
     return js.mcmc.run(key, js.mcmc.random_walk(target, support=(0, jnp.inf)), np.ones(2), n)
 
@@ -25,12 +29,9 @@ def walk(key, target=gammas, n=4000):
 def test_the_error_bar_covers_on_dependent_draws(key):
     """With no gradient the proposal is only a normal, so the chains' part of the error is large."""
 
-    def target(x):
-        return jax.lax.while_loop(lambda y: y > 1e30, lambda y: y / 2, gammas(x))
-
     def estimate(key):
         first, second = jax.random.split(key)
-        return js.bridge_sampling(second, target, walk(first, target))
+        return js.bridge_sampling(second, without_gradient, walk(first))
 
     estimates = jax.jit(jax.vmap(estimate))(jax.random.split(key, 200))
     scores = (estimates.value - LOG_MASS) / estimates.std_error
@@ -54,7 +55,7 @@ def test_the_evidence_and_its_gradient(key):
 def test_chains_of_another_target_are_told(key):
     chains = walk(key)
     with pytest.warns(js.SamplingWarning, match="do not follow this target"):
-        js.bridge_sampling(key, lambda x: gammas(x / 3), chains)
+        js.bridge_sampling(key, lambda x: without_gradient(x * 2), chains)
     with pytest.raises(ValueError, match="pass the target of the run"):
         js.bridge_sampling(key, lambda x: jnp.where(x[0] < 3, gammas(x), -jnp.inf), chains)
     with pytest.raises(TypeError, match=r"result of js\.mcmc\.run"):

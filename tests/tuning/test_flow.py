@@ -11,7 +11,9 @@ from scipy import stats
 import jaxsim as js
 from jaxsim._spaces.space import Space
 from jaxsim._spaces.support import as_support
+from jaxsim.distributions import _flow
 from jaxsim.distributions._fitted import FittedProposal
+from jaxsim.tuning import _path_gradient
 from jaxsim.tuning._flow_weights import blank_flow
 from jaxsim.tuning._path_gradient import pass_through, path_gradient
 from tests.checks import assert_frequencies, assert_near
@@ -45,10 +47,12 @@ def test_the_inverse_and_the_jacobian_against_differences(size):
 
 
 @pytest.mark.medium
-def test_the_written_derivatives_are_those_of_jax(x64):
+def test_the_written_derivatives_are_those_of_jax(x64, monkeypatch):
+    for module in (_flow, _path_gradient):  # limits that ordinary points meet
+        monkeypatch.setattr(module, "REACH", 1.5)
+        monkeypatch.setattr(module, "MOST_LOG_SCALE", 0.05)
     flow = twisted(5)._replace(centre=np.zeros(5), factor=np.eye(5))
     noise, pushes = np.random.default_rng(1).normal(size=(2, 5, 9))
-    noise[0, 0] = 21  # beyond the reach of the networks
     passage = pass_through(flow, noise)
 
     def pushed(floats):
