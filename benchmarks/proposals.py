@@ -24,7 +24,7 @@ from benchmarks.nuts import unbounded
 from tests.mcmc import posteriors
 from tests.tuning import targets
 
-ERROR, PILOT, MOST_SECONDS = 0.01, 2**13, 90
+ERROR, PILOT, MOST_SECONDS = 0.01, 2**13, 45
 LONG_TRIAL = 100_000  # draws, for the effective share
 
 
@@ -180,8 +180,10 @@ def in_new_process(method, name, n):
 
 def measure(method, name):
     """The pilot, and the run that should just reach the error; None if that would take too long."""
-    size = PILOT if method == "smc" else LONG_TRIAL
+    size = LONG_TRIAL if method == "tune" else PILOT
     pilot = in_new_process(method, name, size)
+    if method == "FlowJAX" and pilot and pilot["error"] < ERROR:  # its draws take no time
+        return pilot, pilot
     if pilot is None or not (needed := size * (pilot["error"] / ERROR) ** 2) < 10**7:
         return pilot, None
     return pilot, in_new_process(method, name, max(1000, math.ceil(needed)))

@@ -39,9 +39,17 @@ class Mark(enum.Flag):
     UNSTOPPED = enum.auto()  # stays MOVING past stop_gradient, behind which draws are often made
     MOVING_NAN = enum.auto()  # may turn NaN at a place that depends on the parameter
     NAN_TEST = enum.auto()  # is a test of whether such a number is finite
+    MOVING_DOMAIN = enum.auto()  # comes from a log or a root, whose domain may end at such a place
+    DOMAIN_TEST = enum.auto()  # is a test of whether such a number is NaN, or finite
+    # May jump there after all, as that NaN was given a value; or crosses a moving branch cut.
+    HIDDEN_JUMP = enum.auto()
 
 
 ANY_MOVING_JUMP = Mark.MOVING_JUMP | Mark.MOVING_EDGE
+# What fixed draws of a density cannot differentiate.
+ANY_MOVING_BREAK = ANY_MOVING_JUMP | Mark.HIDDEN_JUMP
+_HAVE_DOMAINS = {"log", "log1p", "log2", "sqrt", "rsqrt", "pow", "acos", "asin", "acosh", "atanh"}
+_HAVE_DOMAINS |= {"erf_inv", "cholesky"}
 _NOT_FINITE = Mark.INFINITE | Mark.NAN
 
 # The primitives that are known to take floats to floats with no jump, other than across a branch
@@ -168,6 +176,8 @@ def _is_seamless(step: Step) -> bool:
     if SEAMLESS in step.scope or recognise(step):
         return True
     if step.name in ("eq", "sign", "lt", "le", "gt", "ge"):
+        if step.name == "eq" and step.owner.debug_info.func_name == "_interp":  # of infinite values
+            return True
         maker = step.scipy_function
         # A density tests for equality only to fill in a limit, such as 0 log 0.
         is_limit = maker in ("logpdf", "logpmf") and step.name in ("eq", "sign")
@@ -187,7 +197,9 @@ def _selected(which: Mark, *cases: Mark) -> Mark:
     # A choice between one formula and NaN only checks that the parameters are valid.
     if Mark.MOVING_JUMP in which and sum(x & _NOT_FINITE != Mark.NAN for x in cases) == 1:
         which = which & ~ANY_MOVING_JUMP | Mark.MOVING_NAN
-    joint = _union([which & ~Mark.NAN_TEST, *cases])
+    joint = _union([which & ~(Mark.NAN_TEST | Mark.DOMAIN_TEST), *cases])
+    if Mark.DOMAIN_TEST in which and not any(x & _NOT_FINITE == Mark.NAN for x in cases):
+        joint |= Mark.HIDDEN_JUMP
     if which & (Mark.MOVING_JUMP | Mark.NAN_TEST) and Mark.INFINITE in joint:
         joint |= Mark.MOVING_EDGE
     return joint if all(_NOT_FINITE & x for x in cases) else joint & ~_NOT_FINITE
@@ -218,11 +230,21 @@ def _settled(body: Any, shared: list[Mark], carry: list[Mark], rows: list[Mark])
     return carry + outputs[len(carry) :] if grown == carry else _settled(body, shared, grown, rows)
 
 
+def _unseen_ends(step: Step, inputs: list[Mark]) -> Mark:
+    """The marks of a domain or a branch cut that moves, and that no comparison shows."""
+    if not inputs or SEAMLESS in step.scope or (Mark.RANDOM | Mark.MOVING) not in inputs[0]:
+        return Mark.NONE
+    if step.name == "atan2":
+        return Mark.HIDDEN_JUMP
+    return Mark.MOVING_DOMAIN if step.name in _HAVE_DOMAINS else Mark.NONE
+
+
 def _through(step: Step, inputs: list[Mark]) -> list[Mark]:
     name, joint, inner = step.name, _union(inputs), step.programs
     is_continuous = _is_continuous(step)
     if name == "stop_gradient":
-        return [joint if Mark.UNSTOPPED in joint else joint & ~Mark.MOVING]
+        return [joint if Mark.UNSTOPPED in joint else joint & ~(Mark.MOVING | Mark.HIDDEN_JUMP)]
+    joint |= _unseen_ends(step, inputs)
     if _is_seamless(step) and name not in COPIES:
         return [joint & ~_NOT_FINITE] * len(step.outputs)
     if name == "select_n":
@@ -241,6 +263,8 @@ def _through(step: Step, inputs: list[Mark]) -> list[Mark]:
     is_self_comparison = step.is_on_itself and not floats(step.outputs)
     if not varies:
         return [mark] * len(step.outputs)
+    if Mark.MOVING_DOMAIN in mark and (is_self_comparison or name == "is_finite"):
+        mark |= Mark.DOMAIN_TEST
     if Mark.MOVING_NAN in mark and is_self_comparison:  # the NaN may be given a value after all
         return [mark | Mark.JUMP | Mark.MOVING_JUMP]
     if Mark.MOVING_NAN in mark and name == "is_finite":

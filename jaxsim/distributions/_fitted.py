@@ -14,6 +14,8 @@ from jaxsim._runtime.bits import lane_indices, random_block
 from jaxsim._runtime.fusion import unfused
 from jaxsim._runtime.host import namespace
 from jaxsim._runtime.platform import throughout_batch
+from jaxsim._spaces.constraints import Range
+from jaxsim._spaces.points import choose
 from jaxsim._spaces.space import Space
 from jaxsim.distributions._flow import Flow, log_volume
 from jaxsim.distributions._pointwise import Pointwise
@@ -104,7 +106,14 @@ class FittedProposal(Pointwise):
             is_chosen = (choice >= before) & (log_weight > -jnp.inf)
             return jnp.where(is_chosen, flow.forward(noise)[0], chosen)
 
-        return self._space.position(self._over_parts(visit, noise)[:, 0])[0]
+        point = self._space.position(self._over_parts(visit, noise)[:, 0])[0]
+        if all(x is None or isinstance(x, Range) for x in self._space.constraints):
+            return point
+        # About one draw in 1e5 is so far out that floats cannot hold its matrix or its gaps. It
+        # moves to the centre, which changes an estimate by as little.
+        is_held = self._space.includes(point) & jnp.isfinite(self._space.coordinates(point)).all()
+        centre = self._space.position(self._heaviest.centre)[0]
+        return choose(is_held | ~self._is_valid(), point, centre)
 
     def _log_prob_point(self, x: Any) -> Array:
         coordinates = self._space.coordinates(x)

@@ -118,7 +118,7 @@ def _with_fixed_support(target: Target, proposal: Distribution) -> tuple[Staged,
     def judge(found: Mark) -> None:
         if Mark.MOVING_EDGE in found:
             raise ValueError(_MOVING_SUPPORT)
-        if Mark.MOVING_JUMP in found:
+        if found & (Mark.MOVING_JUMP | Mark.HIDDEN_JUMP):
             warn(_MOVING_JUMP)
 
     def inspect(law: Distribution, marks: Any) -> None:

@@ -15,8 +15,8 @@ _LEAST_DRAWS = 200  # from fewer, that ratio of variances is uncertain by over a
 _MOST_SATURATED = 0.01
 
 _FUNNEL = (
-    "fit a proposal with js.tune(key, target, init=...) and give it to nuts as transport, or write "
-    "a hierarchical model in its non-centred form"
+    "if nuts has no transport, give it the proposal of js.tune(key, target, init=...); or write a "
+    "hierarchical model in its non-centred form"
 )
 _NAN = (
     "{count:,.0f} of {total:,.0f} proposals met a NaN (or +inf) log density and were rejected, so "

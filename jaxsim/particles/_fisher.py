@@ -17,7 +17,7 @@ from jaxsim._runtime.platform import jvp_of_moving
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.gradients import held, may_move, refuse_gradient, zero_of
-from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, on_derivative, refusing
+from jaxsim._tracing.jumps import ANY_MOVING_BREAK, Mark, on_derivative, refusing
 from jaxsim._tracing.staging import Staged, combine, stage
 from jaxsim._tracing.traversal import signature
 from jaxsim.distributions._adapter import as_distribution, log_prob_of_point
@@ -114,7 +114,7 @@ def _moves(function: Any, marks: Any) -> bool:
 
 
 def _smooth(name: str, log_density: Staged, point: Any) -> Staged:
-    return refusing(ANY_MOVING_JUMP, _MOVING_JUMP.format(name), log_density, point)
+    return refusing(ANY_MOVING_BREAK, _MOVING_JUMP.format(name), log_density, point)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -28,13 +28,14 @@ from jaxsim._tracing.gradients import (
     refuse_if_used,
     zero_of,
 )
-from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, refusing
+from jaxsim._tracing.jumps import ANY_MOVING_BREAK, Mark, refusing
 from jaxsim._tracing.staging import Staged
 
 MOVING_JUMP = (
     "the support of the target, or a place where its density may jump, depends on the parameter "
     "being differentiated, and fixed draws cannot give that derivative; change variables so that "
-    "it stays still, or if the density is continuous there, write it with jnp.maximum or jnp.abs"
+    "it stays still, or if the density is continuous there, write it with jnp.maximum or jnp.abs. "
+    "A test for NaN after a log or a root counts as such a place"
 )
 MOVING_PROPOSAL = (
     "the support of the proposal depends on the parameter being differentiated, and a target that "
@@ -65,7 +66,7 @@ def log_tilts(log_density: Staged, draws: Any, n_axes: int) -> Array | None:
     """
     if not any(map(may_move, log_density.constants)):
         return None
-    smooth = refusing(ANY_MOVING_JUMP, MOVING_JUMP, log_density, point_in(draws, n_axes))
+    smooth = refusing(ANY_MOVING_BREAK, MOVING_JUMP, log_density, point_in(draws, n_axes))
     return smooth_log_tilts(n_axes, smooth, held(draws))
 
 

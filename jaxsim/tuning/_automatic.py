@@ -50,8 +50,8 @@ _NO_GRADIENT = (
     "js.importance needs none; elsewhere, use jax.lax.stop_gradient on it"
 )
 _CROWDED = (
-    f"the target has over {MOST_PARTS} separate peaks, and the proposal leaves out the rest; "
-    "remove a symmetry, as with support='ordered', or use js.smc"
+    f"the target has over {MOST_PARTS} separate peaks, or a long ridge, and the proposal may leave "
+    "some out; remove a symmetry, as with support='ordered', or use js.smc"
 )
 _LEAVES_OUT = (
     "the fitted proposal leaves out {share:.0%} of the chains' draws, so its weights would miss "

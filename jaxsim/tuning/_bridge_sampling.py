@@ -37,6 +37,8 @@ NAN_TARGET = Fault(
     "support, or pass support=...",
 )
 
+# With a good fit, the error comes from the rare draws of the t, and too few would make it skewed.
+_FEWEST_FRESH = 8000
 _HALVINGS = 48  # of the range of the log weights, which leaves rounding alone
 # The error is that of means of a bounded function, which are about normal once so many count.
 _LEAST_OVERLAP = 30
@@ -62,13 +64,13 @@ def bridge_sampling(
     For a posterior whose prior and likelihood keep their constants, that is the log evidence.
 
     A proposal is fitted to the first half of each chain, as by ``js.tune``, so the points must be
-    real numbers, at most 200 of them. The second half is then set against as many draws of the
+    real numbers, at most 200 of them. The second half is then set against fresh draws of the
     proposal. The error allows for the chains' dependence (Frühwirth-Schnatter 2004). ``support`` is
     by default that of the run; give it if a block of ``gibbs`` bounded only part of an array.
 
     It warns if the chains have not mixed, if they share under 30 draws with the proposal, or if the
-    two disagree. A mode that the chains never visited is left out. The value has a gradient in what
-    the target closes over.
+    proposal finds mass that they lack. A mode that the chains never visited is left out. The value
+    has a gradient in what the target closes over.
 
     >>> target = lambda x: 2 * jnp.log(x) - x  # whose integral is 2
     >>> chains = js.mcmc.run(key, js.mcmc.nuts(target, support=(0, jnp.inf)), 1.0, 2_000)
@@ -105,10 +107,12 @@ def _bridge(
     chains, n = jax.tree.leaves(draws)[0].shape[:2]
     count = chains * (n - half)
 
-    def joined(own: Array, fresh: Array) -> Array:
-        return jnp.concatenate([own[:, half:].reshape(fresh.shape), fresh])
+    n_fresh = max(count, _FEWEST_FRESH)
 
-    points = jax.tree.map(joined, draws, proposal.sample(key, count))
+    def joined(own: Array, fresh: Array) -> Array:
+        return jnp.concatenate([own[:, half:].reshape(count, *fresh.shape[1:]), fresh])
+
+    points = jax.tree.map(joined, draws, proposal.sample(key, n_fresh))
     logs = log_weights_at(log_density, proposal, points)
     faults = {
         NOT_THE_TARGET: ~(logs[:count] > -jnp.inf).all(),
@@ -119,7 +123,8 @@ def _bridge(
 
     # Dependent draws count for less. Any odds are consistent, and these have about the least error.
     worth = statistics.ess(jax.nn.sigmoid(own), "mean")[0]
-    log_odds = jnp.log(jnp.clip(jnp.nan_to_num(worth / count, nan=1), 1 / count, 1))
+    worth = jnp.clip(jnp.nan_to_num(worth, nan=count), 1, count)
+    log_odds = jnp.log(worth / n_fresh)
 
     def terms(log_mass: Array) -> tuple[Array, Array]:
         """Their means are equal at the answer."""
@@ -136,13 +141,13 @@ def _bridge(
     log_mass = lax.fori_loop(0, _HALVINGS, halve, jnp.stack([-reach, reach])).mean()
     by_own, by_fresh = terms(log_mass)
     own_error = jnp.nan_to_num(statistics.mcse(by_own, statistics.ess(by_own, "mean")[0]))
-    error = jnp.hypot(own_error, by_fresh.std() / math.sqrt(count)) / by_own.mean()
+    error = jnp.hypot(own_error, by_fresh.std() / math.sqrt(n_fresh)) / by_own.mean()
     value = offset + log_mass
     error = jnp.hypot(error, jnp.finfo(value.dtype).eps * value)
 
     weights = jnp.exp(fresh - fresh.max())
     gap = fresh.max() + jnp.log(weights.mean()) - log_mass
-    noise = jnp.hypot(weights.std() / weights.mean() / math.sqrt(count), error)
+    noise = jnp.hypot(weights.std() / weights.mean() / math.sqrt(n_fresh), error)
     # Weights that miss some mass fall short, which does the bridge no harm.
-    figures = by_own.sum() * jnp.exp(log_odds), gap, gap > _MOST_DISCORD * noise
+    figures = by_own.mean() * worth, gap, gap > _MOST_DISCORD * noise
     return Estimate(value, error, Status.first(faults)), figures

@@ -23,7 +23,7 @@ from jaxsim._runtime.host import frozen
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._spaces.layout import size_of
 from jaxsim._tracing.gradients import refuse_if_used
-from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, mark_draws, marks_of
+from jaxsim._tracing.jumps import ANY_MOVING_BREAK, Mark, mark_draws, marks_of
 from jaxsim.tuning._bound import Cuts
 from jaxsim.tuning._minimax import near_minimax
 from jaxsim.tuning._objective import Objective
@@ -113,7 +113,7 @@ def _may_jump(given: Callable[[Any], Objective], moving: Any, params: Any) -> bo
 
     point = given(moving).point
     marks = jax.tree.map(lambda _: Mark.MOVING, (moving, params)), mark_draws(point)
-    return bool(marks_of(terms, (moving, params, point), marks) & ANY_MOVING_JUMP)
+    return bool(marks_of(terms, (moving, params, point), marks) & ANY_MOVING_BREAK)
 
 
 @jax.jit

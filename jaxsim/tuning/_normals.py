@@ -21,6 +21,7 @@ _ROUNDS = 100  # a budget
 _SETTLED = 0.01  # the gain in the bound that a full step still promises
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.25, 1e4  # so a step stretches by 2 at most, or shrinks by 100
 _LOST_NODE = 10  # how far below the others a node counts, beyond a wall that was not declared
+_NEARLY_NORMAL = 0.2  # the usual error in the log density
 _LEAST_BEND = 0.003  # that stands out from rounding
 _PROBED_NODES, _PROBE = 4, 1.5  # in conditional standard deviations
 
@@ -96,6 +97,13 @@ def nearest_normal(evaluate: Evaluate, centre: Array, factor: Array, hopeless: A
     axes, rate = xp.eye(size, dtype=dtype), xp.ones((), dtype)
     first = _Search(np.int32(0), start, start, axes, zeros, zeros, rate, np.False_)
     return while_loop(xp, lambda now: (now.round < _ROUNDS) & ~now.is_over, advance, first).best
+
+
+def is_normal(evaluate: Evaluate, law: Normal) -> Array:
+    """Whether the target is like the law at most of its draws, as a stretch of a funnel is not."""
+    xp, nodes = namespace(*law), _nodes(len(law.centre), law.centre.dtype)
+    logs = evaluate(law.centre + matmul(nodes, law.factor.T))[0] + (nodes * nodes).sum(axis=1) / 2
+    return xp.median(abs(logs - xp.median(logs))) < _NEARLY_NORMAL
 
 
 def parents_first(evaluate: Evaluate, law: Normal) -> tuple[Array, Array]:

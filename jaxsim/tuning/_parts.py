@@ -1,6 +1,7 @@
 """The distinct parts of a target's mass, each with a normal law and its share of every point."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,17 @@ from jaxsim._runtime.vectors import matmul
 from jaxsim.distributions._flow import log_volume, whitening
 from jaxsim.targets._climb import Evaluate, Peaks
 from jaxsim.targets._unconstrained import Unconstrained
-from jaxsim.tuning._normals import Normal, log_mass, nearest_normal
+from jaxsim.tuning._normals import Normal, is_normal, log_mass, nearest_normal
 
 MOST_PARTS = 16
 _MOST_FAILURES = 4  # peaks that led to no new part; a budget
 # A part whose bound is this far below the best has under 0.01 % of the mass, if both fit alike.
 # The estimates of a climb are far rougher.
 _NEGLIGIBLE, _NEGLIGIBLE_PEAK = 10, 30
+_FAINT = 7  # the same for a slab, which has no peak of its own
+# A spike and a slab may share a peak. A search from a law so many times narrower finds the one, and
+# from one so many times wider the other.
+_OTHER_SCALE = 30
 _SAME_PLACE = 4  # a squared distance: two equal normals any nearer have only one peak
 
 
@@ -116,7 +121,7 @@ def find_parts(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> Parts:
         is_sound = is_open(now) & peaks.is_settled
         i = xp.where(is_sound | ~is_sound.any(), now.masses, -np.inf).argmax()
         peak, least = peaks.points[i], best_bound(now) - _NEGLIGIBLE
-        law = nearest_normal(evaluate, peak, peaks.factors[i], least)
+        law = nearest_normal(evaluate, peak, peaks.factors[i] / _OTHER_SCALE, least)
         is_same = _distances(law._replace(centre=peak), peaks.points) < _SAME_PLACE
         is_same = is_same & (abs(peaks.heights - peaks.heights[i]) < 1)
         masses = xp.where(is_same | (np.arange(len(is_same)) == i), -np.inf, now.masses)
@@ -138,8 +143,13 @@ def find_parts(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> Parts:
 
     # A stray that spans the peaks adds nothing unless it is far better, nor one on their slopes.
     is_spanned = (_distances(last.stray, last.laws.centre) < bulk) & (last.laws.bound > -np.inf)
-    is_wanted = last.stray.bound > last.laws.bound.max() + xp.where(is_spanned.any(), 1, -3)
-    laws = _admit(last.laws, last.stray, bulk, is_wanted)[0]
+    lead = xp.where(is_normal(evaluate, last.stray), -_FAINT, xp.where(is_spanned.any(), 1, -3))
+    laws = _admit(last.laws, last.stray, bulk, last.stray.bound > last.laws.bound.max() + lead)[0]
+    centre, factor, bound = (x[laws.bound.argmax()] for x in laws)
+    wide = nearest_normal(evaluate, centre, _OTHER_SCALE * factor, bound - _FAINT)
+    is_wider = log_volume(wide.factor) > log_volume(factor) + size * math.log(2)
+    is_slab = is_wider & (wide.bound > bound - _FAINT) & is_normal(evaluate, wide)
+    laws = _admit(laws, wide, bulk, is_slab)[0]
     bounds = xp.where(laws.bound > laws.bound.max() - _NEGLIGIBLE, laws.bound, -np.inf)
     order = xp.argsort(-bounds)
     laws = jax.tree.map(lambda x: x[order], laws._replace(bound=bounds))

@@ -346,6 +346,8 @@ def likelihoods(t):
             jax.scipy.stats.beta.logpdf(y, u, 2),
             jax.scipy.stats.binom.logpmf(1, 5, p),
             jax.nn.elu(t * x),
+            jnp.interp(x, jnp.arange(2.0), t * jnp.arange(2.0)),
+            jax.nn.logsumexp(jnp.log(pair)),
         ]
         return js.posterior(js.Cauchy(t), lambda _: sum(terms))(x)
 
@@ -375,3 +377,21 @@ def test_a_nan_that_is_given_a_value_is_an_edge(key, is_kept):
 
     with pytest.raises(ValueError, match="support of the target"):
         importance_slope(key, target)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda u: jnp.where(jnp.isnan(jnp.log(u)), -jnp.inf, 0.0),
+        lambda u: jnp.where(jnp.isfinite(jnp.sqrt(u)), 0.0, -1e30),
+        lambda u: jnp.nan_to_num(0 * jnp.log1p(u), nan=-jnp.inf),
+        lambda u: jnp.arctan2(u, -1.0),
+    ],
+)
+def test_a_domain_or_a_branch_cut_that_moves_is_refused(key, term):
+    def mean(t):
+        kernel = js.mcmc.random_walk(lambda x: term(x - t) - x * x, 1.0)
+        return js.mcmc.run(key, kernel, 2.0, 10, warmup=0).expectation().value
+
+    with pytest.raises(ValueError, match="density may jump"):
+        jax.eval_shape(jax.grad(mean), 0.5)

@@ -99,6 +99,23 @@ def test_a_narrow_mode_beside_a_wide_one(key):
         js.mcmc.nuts(target, transport=tuned).step(key, js.mcmc.nuts(target).init(np.zeros(6)))
 
 
+@slow
+@pytest.mark.lenient
+@pytest.mark.parametrize("scales", [(0.1, 1.0), (1.0, 20.0)])
+def test_a_spike_and_a_slab_with_one_peak(key, scales):
+    target = lambda x: jnp.logaddexp(*(norm.logpdf(x, 0, s).sum() for s in scales))  # noqa: E731
+    tuned = js.tune(FIT_KEY, target, init=np.zeros(10))
+    assert_near(weighed(key, target, tuned)[0].log_normalizer, np.log(2))
+
+
+@slow
+@pytest.mark.optimized
+def test_a_matrix_with_a_heavy_tail_never_overflows(key):
+    target = js.InverseWishart(4.0, 50 * np.eye(3))
+    tuned = js.tune(FIT_KEY, target, init=np.eye(3))
+    assert_near(weighed(key, target, tuned, 50_000)[0].log_normalizer, 0)
+
+
 @medium
 def test_units_far_from_those_of_the_start(key, dtype):
     means, scales = np.array([[1e-6, 1e6, 3], [1e-7, 1e4, 1e-3]], dtype)
