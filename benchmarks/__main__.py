@@ -41,6 +41,8 @@ SECTIONS += (
     "nuts",
     "particles",
     "proposals",
+    "transport",
+    "bridge",
     "likelihoods",
     "batches",
     "data",
@@ -133,6 +135,10 @@ def run_section(section, arguments):
             return particles.report()
         case "proposals":
             return proposals.report(arguments.rows)
+        case "transport":
+            return proposals.report_transport()
+        case "bridge":
+            return proposals.report_bridge()
         case "scale":
             return scale.report()
         case "import":

@@ -25,6 +25,7 @@ from tests.mcmc import posteriors
 from tests.tuning import targets
 
 ERROR, PILOT, MOST_SECONDS = 0.01, 2**13, 45
+OVER_PLAIN_NUTS, COVERAGE = 5, (0.90, 0.98)
 LONG_TRIAL = 100_000  # draws, for the effective share
 
 
@@ -220,6 +221,51 @@ def report(pattern=""):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
         passes &= is_right and is_first and long["share"] >= floor
     return passes
+
+
+def report_transport():
+    """The least bulk ESS for each gradient, from 4 chains of 2,000 steps."""
+    print("\n| Target | NUTS | With `transport` | Ratio | Divergent |\n|---|--:|--:|--:|--:|")
+    ratios, (key, other) = [], jax.random.split(jax.random.key(0))
+    for name in ("funnel, d = 10", "centred schools"):
+        case, rates = CASES[name][-1](), []
+        for transport in (None, js.tune(key, case.target, init=case.init).proposal):
+            kernel = js.mcmc.nuts(case.target, transport=transport)
+            with warnings.catch_warnings(action="ignore"):
+                chains = js.mcmc.run(other, kernel, case.init, 2000)
+            sizes = jax.tree.leaves(js.diagnostics.ess(chains.samples))
+            rates.append(min(map(np.min, sizes)) / chains.n_evaluations)
+        ratios.append(rates[1] / rates[0])
+        cells = name, *(f"{x:.2g}" for x in rates), f"{ratios[-1]:.0f}x", str(chains.n_divergent)
+        print("| " + " | ".join(cells) + " |", flush=True)
+    return min(ratios) >= OVER_PLAIN_NUTS
+
+
+def report_bridge():
+    """The share of 200 intervals at 95 % that hold the log evidence."""
+    gammas = lambda x: (1.5 * jnp.log(x) - x).sum()  # noqa: E731
+    three, positive, banana = (gammas, 3, 3 * math.lgamma(2.5)), (0, np.inf), targets.log_bananas
+    runs = {
+        "three gammas, NUTS": (js.mcmc.nuts(gammas, support=positive), 500, *three),
+        "three gammas, random walk": (js.mcmc.random_walk(gammas, support=positive), 4000, *three),
+        "a banana, NUTS": (js.mcmc.nuts(banana), 1000, banana, 2, 0),
+    }
+    print("\n| Chains | Steps | Coverage | Error |\n|---|--:|--:|--:|")
+    shares = []
+    for name, (kernel, n, target, size, truth) in runs.items():
+
+        @jax.jit
+        def estimate(key, kernel=kernel, n=n, target=target, size=size):
+            first, second = jax.random.split(key)
+            found = js.bridge_sampling(
+                second, target, js.mcmc.run(first, kernel, jnp.ones(size), n)
+            )
+            return found.value, found.std_error
+
+        values, errors = np.float64([estimate(jax.random.key(i)) for i in range(200)]).T
+        shares.append(np.mean(abs(values - truth) < 1.96 * errors))
+        print(f"| {name} | {n:,} | {shares[-1]:.1%} | {errors.mean():.4f} |", flush=True)
+    return COVERAGE[0] <= min(shares) and max(shares) <= COVERAGE[1]
 
 
 if __name__ == "__main__":
