@@ -33,10 +33,14 @@ from jaxsim.mcmc._unbounded import OUTSIDE_SUPPORT
 from jaxsim.targets._gradient import with_fixed_ends
 from jaxsim.targets._target import Target, TargetLike, as_target
 from jaxsim.targets._unconstrained import Unconstrained
-from jaxsim.tuning._fit import MOST_ON_HOST, TRIAL_DRAWS, fit
-from jaxsim.tuning._flow_weights import blank_flow
+from jaxsim.tuning._fit import TRIAL_DRAWS, fit
 from jaxsim.tuning._parts import MOST_PARTS, Share
-from jaxsim.tuning._training import MOST_ROUNDS, STEPS_PER_ROUND, compiled_train, effective_share
+from jaxsim.tuning._training import (
+    MOST_ROUNDS,
+    STEPS_PER_ROUND,
+    compile_round_ahead,
+    effective_share,
+)
 from jaxsim.tuning._tuned import Fitted
 
 MOST_COORDINATES = 200  # the work of a step grows as their square, and the noise in it too
@@ -180,10 +184,8 @@ def _fitted(
     size, dtype = problem.space.size, problem.space.dtype
     if may_compile_ahead((key, problem, starts)):
         compile_ahead(_pareto_k, np.zeros(TRIAL_DRAWS, dtype))
-        if size > MOST_ON_HOST and problem.has_gradient:
-            ones = np.ones(size, dtype)
-            flow = blank_flow(ones, np.diag(ones), ones)
-            compile_ahead(compiled_train, key, Share(problem, None), flow, ones, np.int32(rounds))
+        if problem.has_gradient:
+            compile_round_ahead(Share(problem, None), size, dtype)
     found = fit(key, problem, starts, draws, np.int32(rounds))
     status = status.then(found.status)
     log_weights, trial = nan_unless(readable((found.log_weights, found.trial)), readable(status.ok))

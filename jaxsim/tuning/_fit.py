@@ -24,7 +24,6 @@ from jaxsim.tuning._training import (
     DRAWS_PER_ROUND,
     MOST_ROUNDS,
     STEPS_PER_ROUND,
-    compiled_train,
     effective_share,
     normals_of_round,
     train,
@@ -43,7 +42,6 @@ NO_FIT = Fault(
     "bounds, shares that sum to 1 or a covariance matrix",
 )
 
-MOST_ON_HOST = 24  # coordinates, up to which NumPy trains a flow sooner than XLA compiles to
 _TRIAL_ROUNDS = 3
 TRIAL_DRAWS = _TRIAL_ROUNDS * DRAWS_PER_ROUND
 # The starts around one point lie from so near it to so far, in its own units if it is large.
@@ -120,9 +118,7 @@ def _teach(key: Array, target: Unconstrained, parts: Parts, rounds: Any, now: _T
     share, key = parts.share_of(now.index, target), fold_in(key, now.index)
     law = Normal(*(x[now.index] for x in parts.laws))
     factor, bends = parents_first(evaluate := share.evaluator(xp), law)
-    run = train if len(bends) <= MOST_ON_HOST else compiled_train
-    trained = run(key, share, blank_flow(law.centre, factor, bends), bends, rounds)
-    flow, losses, n_steps = jax.tree.map(xp.asarray, trained)
+    flow, losses, n_steps = train(key, share, blank_flow(law.centre, factor, bends), bends, rounds)
     now = now._replace(
         losses=xp.maximum(losses, now.losses), n_steps=xp.maximum(n_steps, now.n_steps)
     )

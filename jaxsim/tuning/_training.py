@@ -11,11 +11,12 @@ from jax import Array
 from jaxsim._runtime.bits import lane_indices, random_block
 from jaxsim._runtime.host import choose_like, namespace, scan, while_loop
 from jaxsim._runtime.vectors import matmul
+from jaxsim._tracing.ahead import compile_ahead
 from jaxsim.distributions._fitted import DEGREES
 from jaxsim.distributions._flow import REACH, Flow
 from jaxsim.random._inversion import to_normal
 from jaxsim.targets._climb import Evaluate
-from jaxsim.tuning._flow_weights import Adam, ascend, rates_of
+from jaxsim.tuning._flow_weights import Adam, ascend, blank_flow, rates_of
 from jaxsim.tuning._parts import Share
 from jaxsim.tuning._path_gradient import pass_through, path_gradient
 
@@ -24,6 +25,7 @@ _BATCH, STEPS_PER_ROUND = 64, 25
 DRAWS_PER_ROUND = _BATCH * STEPS_PER_ROUND
 MOST_ROUNDS, _FEWEST_ROUNDS = 160, 6
 _ROUNDS_PER_SPREAD = 160  # for each unit in the standard deviation of the log weights
+_MOST_ON_HOST = 24  # coordinates, up to which NumPy trains a flow sooner than XLA compiles to
 _EXACT = 0.03  # a spread that costs a thousandth of the draws
 # A round that is worth less than this share of the best is taken back, and the rate is halved.
 _SETBACK, _REGAIN = 0.6, 1.05
@@ -90,6 +92,25 @@ def effective_share(log_weights: Array) -> Array:
     return xp.fmax(weights.sum() ** 2 / (weights * weights).sum() / len(weights), 0)
 
 
+def _round(part: Share, widths: Array, rates: Array, adam: Adam, given: Any) -> tuple[Adam, Any]:
+    xp = namespace(*adam.flow)
+    return scan(xp, functools.partial(_step, part.evaluator(xp), widths, rates), adam, given)
+
+
+_compiled_round = jax.jit(_round)
+
+
+def compile_round_ahead(part: Share, size: int, dtype: np.dtype) -> None:
+    if size > _MOST_ON_HOST:
+        ones = np.ones(size, dtype)
+        adam = Adam.start(blank_flow(ones, np.diag(ones), ones))
+        given = (
+            np.zeros((STEPS_PER_ROUND, size + DEGREES, _BATCH), dtype),
+            ones[:1].repeat(STEPS_PER_ROUND),
+        )
+        compile_ahead(_compiled_round, part, ones[:, None], adam.mean, adam, given)
+
+
 class _Training(NamedTuple):
     round: Any
     progress: Array
@@ -109,7 +130,7 @@ def train(key: Array, part: Share, flow: Flow, bends: Array, most: Any) -> tuple
     """
     xp, dtype = namespace(*flow), flow.centre.dtype
     widths = 1 + bends[:, None] / xp.linalg.norm(bends)
-    step = functools.partial(_step, part.evaluator(xp), widths)
+    run = _round if len(bends) <= _MOST_ON_HOST else _compiled_round
 
     def advance(now: _Training) -> _Training:
         rates = rates_of(flow, now.sizes) * now.caution
@@ -117,7 +138,9 @@ def train(key: Array, part: Share, flow: Flow, bends: Array, most: Any) -> tuple
             1 - now.progress - now.pace * np.arange(STEPS_PER_ROUND, dtype=dtype) / STEPS_PER_ROUND
         )
         given = normals_of_round(xp, key, now.round, flow.centre), left
-        adam, (spreads, shares, sizes) = scan(xp, functools.partial(step, rates), now.adam, given)
+        adam, (spreads, shares, sizes) = jax.tree.map(
+            xp.asarray, run(part, widths, rates, now.adam, given)
+        )
         spread, share = xp.nan_to_num(spreads, nan=np.inf).mean(), shares.mean()
         # The round is credited to the flow that began it, since its last steps may have gone wrong.
         best = choose_like(share > now.best[1], (now.adam, share), now.best)
@@ -150,6 +173,3 @@ def train(key: Array, part: Share, flow: Flow, bends: Array, most: Any) -> tuple
     )
     last = while_loop(xp, goes_on, advance, first)
     return last.adam.flow, last.losses, last.round * STEPS_PER_ROUND
-
-
-compiled_train = jax.jit(train)
