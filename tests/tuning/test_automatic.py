@@ -48,7 +48,7 @@ def test_a_target_with_no_mode(key, name):
 @slow
 @pytest.mark.lenient
 @pytest.mark.optimized
-@pytest.mark.filterwarnings("ignore:.* steps were divergent")
+@pytest.mark.filterwarnings("ignore:.* (steps were divergent|proposals met a NaN)")
 @pytest.mark.parametrize("name", ["funnel", "schools"])
 def test_nuts_through_the_proposal_reaches_the_neck(key, name):
     target, tuned = fitted(name)
