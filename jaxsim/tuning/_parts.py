@@ -97,6 +97,15 @@ def _admit(laws: Normal, law: Normal, reach: float, is_wanted: Any) -> tuple[Nor
     return laws, is_wanted & ~twins.any()
 
 
+def _is_further_up(law: Normal, other: Normal, reach: float) -> Array:
+    """Whether it spans a far narrower law that is as good, as two stretches of a funnel may.
+
+    A flow learns the neck better from the lower one.
+    """
+    is_wider = log_volume(law.factor) > log_volume(other.factor) + len(law.centre) / 2
+    return is_wider & (_distances(law, other.centre) < reach) & (other.bound > law.bound - 0.5)
+
+
 class _Search(NamedTuple):
     laws: Normal  # each stayed at its peak
     stray: Normal  # the best that has no peak
@@ -126,6 +135,7 @@ def find_parts(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> Parts:
         is_same = is_same & (abs(peaks.heights - peaks.heights[i]) < 1)
         masses = xp.where(is_same | (np.arange(len(is_same)) == i), -np.inf, now.masses)
         has_stayed = peaks.is_settled[i] & (_distances(law, peak) < bulk)
+        has_stayed &= ~_is_further_up(law, now.stray, bulk) | is_normal(evaluate, law)
         laws, is_new = _admit(now.laws, law, _SAME_PLACE, has_stayed & (law.bound > least))
         stray = choose_like(~has_stayed & (law.bound > now.stray.bound + 1), law, now.stray)
         return _Search(laws, stray, masses, now.found + is_new, now.failures + ~is_new)
