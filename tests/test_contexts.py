@@ -195,10 +195,13 @@ def test_a_target_that_sums_over_the_devices(key):
         def target(x):
             return jax.lax.psum(Likelihood(data)(x), "x")
 
-        return js.mcmc.run(key, js.mcmc.mala(target), 0.0, 5000, thin=20).samples
+        chains = js.mcmc.run(key, js.mcmc.mala(target), 0.0, 5000, thin=20)
+        return chains.samples, chains.expectation().value
 
     mapped = jax.shard_map(draw, mesh=line(), in_specs=(P(), P("x")), out_specs=P())
-    assert_law(jax.jit(mapped)(key, spread(DATA)), stats.norm(DATA.mean(), 0.5))
+    samples, mean = jax.jit(mapped)(key, spread(DATA))
+    assert_law(samples, stats.norm(DATA.mean(), 0.5))
+    assert_same(mean, np.mean(samples), 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxsim._runtime.arguments import is_float, is_traced
 from jaxsim._runtime.host import frozen, primal
 from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.replay import varying_axes
 
 T = TypeVar("T")
 
@@ -45,36 +47,46 @@ def _refuse(message: str, error: type[Exception], *_: Any) -> Any:
     raise error(message)
 
 
-def zero_of(source: Any, dtype: Any) -> jax.Array:
-    """A zero to carry a derivative. Under ``vmap`` it needs every axis that its source has."""
+def zero_of(source: Any, dtype: Any, like: Any = None) -> jax.Array:
+    """A zero to carry a derivative. Under ``vmap`` it needs every axis that its source has.
+
+    Inside ``shard_map`` it varies only as ``like`` does, since a target may sum over the devices.
+    """
     zero = jnp.zeros((), dtype)
     for x in filter(is_traced, jax.tree.leaves(source)):
         numbers = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
-        zero += numbers[None][:0].real.astype(dtype).sum()
+        empty = numbers[None][:0].real.astype(dtype)
+        zero += lax.psum(empty, () if like is None else _axes_beyond(empty, like)).sum()
     return zero
 
 
-def tie_to(source: Any) -> jax.Array | None:
+def _axes_beyond(x: Any, like: Any) -> tuple[Any, ...]:
+    return tuple(varying_axes(x) - varying_axes(*jax.tree.leaves(like)))
+
+
+def tie_to(source: Any, like: Any) -> jax.Array | None:
     """A zero that has a derivative whenever anything in ``source`` has. None if nothing can."""
     moving = list(filter(may_move, jax.tree.leaves(source)))
-    return _tie(moving) if moving else None
+    return _tie(moving, held(like)) if moving else None
 
 
 @jax.custom_jvp
-def _tie(source: list[Any]) -> jax.Array:
-    return zero_of(source, np.float32)
+def _tie(source: list[Any], like: Any) -> jax.Array:
+    return zero_of(source, np.float32, like)
 
 
 @functools.partial(_tie.defjvp, symbolic_zeros=True)
 @under_our_settings
 def _tie_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     changes = (x for x in tangents[0] if not isinstance(x, jax.custom_derivatives.SymbolicZero))
-    return _tie(*primals), sum((x.sum().astype(np.float32) for x in changes), jnp.float32(0))
+    zero = _tie(*primals)
+    sums = (lax.psum(x.sum().astype(np.float32), _axes_beyond(x, zero)) for x in changes)
+    return zero, sum(sums, jnp.zeros_like(zero))
 
 
 def nan_slope_unless(ok: Any, tree: T, source: Any) -> T:
     """``tree``, whose derivative is NaN where not ``ok``. A NaN that was selected has that of 0."""
-    if (tie := tie_to(source)) is None:
+    if (tie := tie_to(source, tree)) is None:
         return tree
     return _less(tree, tie * jnp.where(ok, 0, np.float32(np.nan)))
 
@@ -85,7 +97,7 @@ def refuse_if_used(tree: T, source: Any, message: str) -> T:
     Other results of the same call may have one, so the error waits until ``grad`` asks for that of
     ``tree``. Forward mode computes them all, used or not, and gives NaN.
     """
-    if (tie := tie_to(source)) is None:
+    if (tie := tie_to(source, tree)) is None:
         return tree
     return _less(held(tree), _forward_only(message, np.nan, tie))
 

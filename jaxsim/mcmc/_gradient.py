@@ -62,7 +62,7 @@ def with_tilts(result: Chains, target: Staged, source: Any) -> Chains:
         samples=refuse_if_used(result.samples, target, NO_GRADIENT),
         state=refuse_if_used(result.state, source, NO_GRADIENT),
         _tilts=log_tilts(target, result.samples, 2),
-        _source=tie_to(source),
+        _source=tie_to(source, result.samples),
     )
 
 

@@ -232,8 +232,10 @@ def particle_filter(
         observation_term(read(True), data, state),
     )
     find_paths = functools.partial(_weighted_paths, n=n)
-    shift = shift_of_log_likelihood(find_paths, model, fold_in(key, 3), (key, scheme, start))
-    total = result.log_likelihood + shift.astype(result.log_likelihood.dtype)
+    total, given = result.log_likelihood, (key, scheme, start)
+    total += shift_of_log_likelihood(find_paths, model, fold_in(key, 3), given, total).astype(
+        total.dtype
+    )
     figures = {name: getattr(result, name) for name in ("mean", "variance", "ess", "paths")}
     return with_fields(
         result,

@@ -118,19 +118,21 @@ def _smooth(name: str, log_density: Staged, point: Any) -> Staged:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def shift_of_log_likelihood(find_paths: Any, model: Model, key: Array, given: Any) -> Array:
-    """A zero to add to the log likelihood.
+def shift_of_log_likelihood(
+    find_paths: Any, model: Model, key: Array, given: Any, total: Array
+) -> Array:
+    """A zero to add to the log likelihood, which is ``total``.
 
     ``find_paths(*given)`` has no derivative. It gives paths, with leading axes (time, n), and
     their shares of the weight. ``key`` serves the checks.
     """
-    return zero_of((model, given), jnp.result_type(float))
+    return zero_of((model, given), jnp.result_type(float), total)
 
 
 @functools.partial(shift_of_log_likelihood.defjvp, symbolic_zeros=True)
 @under_our_settings
 def _shift_jvp(find_paths: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    model, key, given = primals
+    model, key, given, _ = primals
     paths, shares = find_paths(*held(given))
     shift = functools.partial(_shift, key, paths, shares)
     _, slope = jvp_of_moving(shift, (model,), tangents[:1])

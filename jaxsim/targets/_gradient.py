@@ -74,7 +74,7 @@ def log_tilts(log_density: Staged, draws: Any, n_axes: int) -> Array | None:
 def smooth_log_tilts(n_axes: int, log_density: Staged, draws: Any) -> Array:
     """``log_tilts``, for a density that was checked for jumps and draws that are held."""
     shape = jax.tree.leaves(draws)[0].shape[:n_axes]
-    return jnp.full(shape, zero_of((log_density, draws), log_density.output.dtype))
+    return jnp.full(shape, zero_of((log_density, draws), log_density.output.dtype, draws))
 
 
 @functools.partial(smooth_log_tilts.defjvp, symbolic_zeros=True)
