@@ -31,10 +31,10 @@ from jaxsim.mcmc._positions import floated
 from jaxsim.mcmc._start import INVALID_START, Plan, as_start, starts_of
 from jaxsim.mcmc._unbounded import OUTSIDE_SUPPORT
 from jaxsim.targets._gradient import with_fixed_ends
+from jaxsim.targets._parts import MOST_PARTS, Share
 from jaxsim.targets._target import Target, TargetLike, as_target
 from jaxsim.targets._unconstrained import Unconstrained
 from jaxsim.tuning._fit import TRIAL_DRAWS, fit
-from jaxsim.tuning._parts import MOST_PARTS, Share
 from jaxsim.tuning._training import (
     MOST_ROUNDS,
     STEPS_PER_ROUND,

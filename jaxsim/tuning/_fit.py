@@ -16,10 +16,10 @@ from jaxsim._tracing.set_up import host_or_jit
 from jaxsim.distributions._fitted import HEAVY_SHARE, log_noise_density, widened
 from jaxsim.distributions._flow import Flow, log_volume
 from jaxsim.targets._climb import Evaluate, climb
+from jaxsim.targets._normals import Normal, nearest_normal, parents_first
+from jaxsim.targets._parts import MOST_PARTS, Parts, find_parts
 from jaxsim.targets._unconstrained import Unconstrained
 from jaxsim.tuning._flow_weights import blank_flow
-from jaxsim.tuning._normals import Normal, nearest_normal, parents_first
-from jaxsim.tuning._parts import MOST_PARTS, Parts, find_parts
 from jaxsim.tuning._training import (
     DRAWS_PER_ROUND,
     MOST_ROUNDS,

@@ -16,8 +16,8 @@ from jaxsim.distributions._fitted import DEGREES
 from jaxsim.distributions._flow import REACH, Flow
 from jaxsim.random._inversion import to_normal
 from jaxsim.targets._climb import Evaluate
+from jaxsim.targets._parts import Share
 from jaxsim.tuning._flow_weights import Adam, ascend, blank_flow, rates_of
-from jaxsim.tuning._parts import Share
 from jaxsim.tuning._path_gradient import pass_through, path_gradient
 
 # These were chosen on the targets of the benchmark, and on as many others.

@@ -12,8 +12,8 @@ from jaxsim._runtime.host import choose_like, namespace, when, while_loop
 from jaxsim._runtime.vectors import matmul
 from jaxsim.distributions._flow import log_volume, whitening
 from jaxsim.targets._climb import Evaluate, Peaks
+from jaxsim.targets._normals import Normal, is_normal, log_mass, nearest_normal
 from jaxsim.targets._unconstrained import Unconstrained
-from jaxsim.tuning._normals import Normal, is_normal, log_mass, nearest_normal
 
 MOST_PARTS = 16
 _MOST_FAILURES = 4  # peaks that led to no new part; a budget
