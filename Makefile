@@ -33,7 +33,7 @@ manual: $(VENV)/.test
 
 # The compiler goes in an environment of its own, since JAX would look for a GPU at every start.
 gpu-check: $(VENV)/.test
-	$(MAKE) --no-print-directory VENV=$(VENV)-gpu $(VENV)-gpu/.test $(VENV)-gpu/.gpu-compiler
+	$(MAKE) --no-print-directory VENV=$(VENV)-gpu $(VENV)-gpu/.matched
 	$(VENV)-gpu/bin/python -m benchmarks.gpu $(ARGS)
 	$(PYTEST) --as-gpu -k "$(LAW_TESTS)" tests/test_platforms.py $(LAWS)
 
@@ -58,6 +58,12 @@ docs: $(VENV)/.docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# The plugin works only with the JAX of its own version, and a new JAX may be out before it.
+$(VENV)/.matched: $(VENV)/.test $(VENV)/.gpu-compiler
+	version=$$($(BIN)/python -c "from importlib import metadata; print(metadata.version('jax-cuda12-plugin'))") && \
+		$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile jax==$$version jaxlib==$$version
+	@touch $@
 
 # A stamp for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
