@@ -185,6 +185,9 @@ CALLS = {
         key, js.mcmc.metropolis(target(a), lambda key, x: x + random.normal(key))
     ),
     "independent": lambda key, a: chains(key, js.mcmc.independent(target(a), wide())),
+    "pseudo_marginal": lambda key, a: chains(
+        key, js.mcmc.pseudo_marginal(lambda key, x: target(a)(x) + random.uniform(key), scale=2.0)
+    ),
     "gibbs": lambda key, a: chains(key, gibbs(a), {"x": 1.0, "y": 0.0}),
     "own kernel": lambda key, a: chains(key, Autoregression(a)),
     "diagnostics": diagnose,

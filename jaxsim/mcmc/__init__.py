@@ -7,6 +7,7 @@ from jaxsim.mcmc._hastings import independent, metropolis_hastings
 from jaxsim.mcmc._kernel import Kernel, Transition
 from jaxsim.mcmc._metropolis import metropolis
 from jaxsim.mcmc._nuts import nuts
+from jaxsim.mcmc._pseudo_marginal import pseudo_marginal
 from jaxsim.mcmc._run import run
 from jaxsim.mcmc._slice import slice_sampler
 from jaxsim.mcmc._summary import Summary
@@ -25,6 +26,7 @@ __all__ = [
     "metropolis",
     "metropolis_hastings",
     "nuts",
+    "pseudo_marginal",
     "random_walk",
     "run",
     "slice_sampler",

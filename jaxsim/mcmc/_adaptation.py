@@ -22,6 +22,10 @@ from jaxsim.mcmc._metric import RANK, Metric, Stretch, steps_per_turn
 
 # Where the windows end, as fractions of this stage. The rest of it tunes the step size alone.
 _WINDOW_ENDS = (0.04, 0.08, 0.13, 0.2, 0.3, 0.5, 0.9)
+# A noisy target lets few moves through, so a short window would spoil the first stage's covariance.
+_NOISY_WINDOW_ENDS = (0.3, 0.8)
+# For the same reason, its step size reacts in full only to a round of this many tries.
+_FEWEST_NOISY_TRIES = 10
 # The draws that a stretch is fitted to, and the most of them that come from one round.
 _RECENT, _RECENT_BY_ROUND = 256, 32
 # A direction is stretched if its variance is off by more than this factor.
@@ -71,19 +75,26 @@ class Adaptation(NamedTuple):
         return cls(coordinates, window, recent, zero, zero)
 
 
-def ends_window(done: Array, rounds: Array) -> Array:
-    return (jnp.floor(jnp.array(_WINDOW_ENDS) * rounds) == done).any()
+def ends_window(done: Array, rounds: Array, is_noisy: bool) -> Array:
+    ends = _NOISY_WINDOW_ENDS if is_noisy else _WINDOW_ENDS
+    return (jnp.floor(jnp.array(ends) * rounds) == done).any()
 
 
 def adapt(
-    metric: Metric, adaptation: Adaptation, paths: Any, counts: Counts, closes: Array
+    metric: Metric,
+    adaptation: Adaptation,
+    paths: Any,
+    counts: Counts,
+    closes: Array,
+    is_noisy: bool,
 ) -> tuple[Metric, Adaptation]:
     """Take in one round. ``paths`` are draws and gradients, with axes (steps, chains, size)."""
     (factor, step_size, goal, longest, stretch, wraps), (path, gradients) = metric, paths
     if wraps is not None:  # an angle is measured the short way round
         path = adaptation.anchors + wrap_where(wraps, path - adaptation.anchors)
     accepted, tried = counts.stats.score if counts.stats else counts.accepted, counts.tried
-    miss = ((accepted - goal * tried) / jnp.maximum(tried, 1)).astype(goal.dtype)
+    fewest = _FEWEST_NOISY_TRIES if is_noisy else 1
+    miss = ((accepted - goal * tried) / jnp.maximum(tried, fewest)).astype(goal.dtype)
     if counts.stats:  # an unstable path at about the right rate calls for a higher one
         is_narrow = (counts.stats.unstable > 0) & (miss > -0.1) & (goal < _HIGHEST_GOAL)
         goal = jnp.where(is_narrow, jnp.minimum(goal / 2 + 0.5, _HIGHEST_GOAL), goal)

@@ -75,6 +75,7 @@ class RunState(eqx.Module):
     position: Any
     _metrics: list[Any] = eqx.field(repr=False)
     _steps: Array = eqx.field(repr=False)
+    _kept: Any = eqx.field(default=None, repr=False)  # what the position alone cannot restore
 
 
 @entry_points
@@ -233,7 +234,8 @@ class Chains(Result):
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
     def _caveats_of_steps(self) -> list[Caveat]:
-        return self._signs.caveats() + step_caveats(self._counts, self._path_stats)
+        is_noisy = self.state._kept is not None
+        return self._signs.caveats() + step_caveats(self._counts, self._path_stats, is_noisy)
 
     def _find_caveats(self) -> list[Caveat]:
         mixing = first_look(self.samples, self._signs.is_offered, self.status.code.ndim)

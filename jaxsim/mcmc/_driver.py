@@ -23,7 +23,6 @@ from jaxsim._runtime.platform import by_platform
 from jaxsim._runtime.progress import LONG_LOOP
 from jaxsim._tracing.staging import width_of
 from jaxsim.mcmc._adaptation import Adaptation, adapt, ends_window
-from jaxsim.mcmc._initial_phase import LocalMetric
 from jaxsim.mcmc._kernel import CHAINS, Counts, PathStats, Stepper
 from jaxsim.mcmc._metric import pool
 
@@ -82,7 +81,7 @@ def begin(
         def take_step(step: Array, carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             return kernel._explore(key, step, *carry)
 
-        local_metrics = [metric and LocalMetric.start(metric) for metric in metrics]
+        local_metrics = [metric and kernel._local_metric(metric) for metric in metrics]
         with jax.named_scope(LONG_LOOP):
             return lax.fori_loop(np.uint32(0), steps, take_step, (state, local_metrics))
 
@@ -106,6 +105,8 @@ def _advance(
     n, tunes = jax.tree.leaves(samples)[0].shape[1], any(progress.adaptations)
     numbers = sum(x.size for x in jax.tree.leaves(progress.states))
     most = min(_BLOCK_NUMBERS // numbers, _BLOCK_WORK // (len(job.keys) * width_of(kernel)))
+    if kernel._is_noisy:  # an estimate is a loop, whose width says little of its work
+        most = min(most, _ROUND)
     length = max(_ROUND if tunes else 1, min(_BLOCK_STEPS, most))
     draws_per_block = min(n, length // thin)
     span = np.int32(max(draws_per_block, 1) * thin)
@@ -242,9 +243,10 @@ def _tune(
         kernel._coordinates, jax.tree.map(lambda x: x[:_ROUND], path), 2, width_of(kernel)
     )
     sums = [jax.tree.map(lambda x, i=i: x[:, i].sum(), counts) for i in range(len(metrics))]
-    closes = ends_window(rounds + lax.div(now, np.int32(_ROUND)) + 1, rounds)
+    is_noisy = kernel._is_noisy
+    closes = ends_window(rounds + lax.div(now, np.int32(_ROUND)) + 1, rounds, is_noisy)
     learnt = [
-        adapt(metric, adaptation, paths[i], sums[i], closes) if metric else (None, None)
+        adapt(metric, adaptation, paths[i], sums[i], closes, is_noisy) if metric else (None, None)
         for i, (metric, adaptation) in enumerate(zip(metrics, adaptations, strict=True))
     ]
     return [metric for metric, _ in learnt], [adaptation for _, adaptation in learnt]

@@ -84,11 +84,12 @@ def explore(
     def chosen(rows: Array) -> Array:
         return jnp.where(leaps, rows[2], jnp.where(walks, rows[1], rows[0]))
 
+    by_chance = 2 * (chance - 0.35)
     bend = jnp.where(probe_gain > -jnp.inf, slopes[0] - slopes[1], jnp.nan)
     if is_dense:
-        axes = _conjugate(local.axes, is_probed, bend / lengths, chance, rate)
+        axes = _conjugate(local.axes, is_probed, bend / lengths, by_chance, rate)
     else:
-        axes = local.axes * jnp.exp(rate / 2 * _log_stretch(bend / probe, chance))
+        axes = local.axes * jnp.exp(rate / 2 * log_stretch(bend / probe, by_chance))
     axes = jnp.where(is_rescaled, local.axes * jnp.exp(rescale), axes)
     axes = jnp.where(abs(axes) < local.longest, axes, local.axes)
 
@@ -135,17 +136,18 @@ def _value_and_slopes(log_density: LogDensity, x: Array, axes: Array) -> tuple[A
     return value, (values[: len(x)] - values[len(x) :]).astype(x.dtype) / width, None
 
 
-def _log_stretch(curvature: Array, chance: Array) -> Array:
+def log_stretch(curvature: Array, otherwise: Array) -> Array:
     """How much longer an axis should be, within limits that one odd probe cannot abuse."""
     by_curvature = jnp.clip(-0.5 * jnp.log(abs(curvature)), -np.log(8).item(), np.log(3).item())
     is_known = jnp.isfinite(curvature) & (curvature != 0)
-    return jnp.where(is_known, by_curvature, 2 * (chance - 0.35))
+    return jnp.where(is_known, by_curvature, otherwise)
 
 
-def _conjugate(axes: Array, is_probed: Array, bend: Array, chance: Array, rate: Array) -> Array:
+def _conjugate(axes: Array, is_probed: Array, bend: Array, by_chance: Array, rate: Array) -> Array:
     """``bend`` is the probed row of minus the Hessian, in the axes' own coordinates."""
     curvature = jnp.where(is_probed, bend, 0).sum()
     shear = jnp.clip(bend / jnp.maximum(curvature, 0.25), -4, 4)
     shear = jnp.where((curvature > 0) & jnp.isfinite(bend), shear, 0)
-    change = jnp.where(is_probed, jnp.expm1(rate * _log_stretch(curvature, chance)), -rate * shear)
+    stretch = log_stretch(curvature, by_chance)
+    change = jnp.where(is_probed, jnp.expm1(rate * stretch), -rate * shear)
     return axes + jnp.outer(jnp.where(is_probed, axes, 0).sum(axis=1), change)

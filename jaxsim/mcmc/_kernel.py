@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -35,6 +35,8 @@ from jaxsim.distributions._adapter import (
     support_of,
 )
 from jaxsim.distributions._base import Distribution
+from jaxsim.mcmc._initial_phase import LocalMetric
+from jaxsim.mcmc._metric import Metric
 from jaxsim.mcmc._positions import GibbsBlock, as_leaf
 
 # The name of the axis over which chains are mapped, so that they can share a loop.
@@ -158,6 +160,9 @@ class Stepper(Kernel):
 
     caveats: tuple[Caveat, ...] = eqx.field(default=(), kw_only=True, repr=False)
 
+    # Whether the target is only estimated. The state then holds more than its position can restore.
+    _is_noisy: ClassVar[bool] = False
+
     def init(self, position: Any) -> State:
         position = jax.tree.map(as_leaf, position, is_leaf=is_number_list)
         return State(cast_like(position, self._settle(shapes_of(position))))
@@ -176,6 +181,14 @@ class Stepper(Kernel):
     def _bind(self, point: Any) -> "Stepper":
         """This kernel with its functions staged for positions like ``point``."""
 
+    def _for_run(self, init: Any, earlier: Any, warmup: int) -> tuple[Self, Any, Any]:
+        """This bound kernel and its start, for a run that may go on from an ``earlier`` state."""
+        return self, init, earlier
+
+    def _kept(self, states: Any) -> Any:
+        """What a later run needs of the states of all chains, beside their positions."""
+        return None
+
     @abc.abstractmethod
     def _enter(self, position: Any) -> Any:
         """The inner state: the position, and what the next move can reuse."""
@@ -189,6 +202,10 @@ class Stepper(Kernel):
 
     @abc.abstractmethod
     def _start_faults(self, position: Any) -> dict[Fault, Array]: ...
+
+    def _try_start(self, key: Array, slot: Array, chain: Array, position: Any) -> tuple[Any, Any]:
+        """The faults of a start, after the first inner state if they depend on its noise."""
+        return None, self._start_faults(position)
 
     def _nan_fault(self) -> tuple[Fault, np.ndarray] | None:
         """The fault, and the blocks, for which a NaN is no mere rejection."""
@@ -214,6 +231,10 @@ class Stepper(Kernel):
     def _caveats(self, samples: Any) -> list[Caveat]:
         """Those that were found in reading the user's functions, and that these draws show."""
         return list(self.caveats)
+
+    def _noise_caveats(self, key: Array, samples: Any, rate: Array) -> list[Caveat]:
+        """For a noisy target, given the draws and the acceptance rate."""
+        return []
 
     def _noise(self, key: Array, step: Array, metrics: list[Any]) -> Any:
         """The randomness of a step, with all the work on it that needs no state."""
@@ -258,6 +279,10 @@ class Stepper(Kernel):
     def _coordinates(self, state: Any) -> list[Any]:
         """What warm-up learns from: the coordinates, and the gradient there or None."""
         return [None]
+
+    def _local_metric(self, metric: Metric) -> Any:
+        """Where the first stage of warm-up starts."""
+        return LocalMetric.start(metric)
 
     def _explore(
         self, key: Array, step: Array, state: Any, local_metrics: list[Any]

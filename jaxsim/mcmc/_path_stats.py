@@ -23,6 +23,12 @@ _NAN = (
     "the draws leave those points out; if they are outside the support, return -inf there or pass "
     "support=..."
 )
+_NAN_ESTIMATE = (
+    "{count:,.0f} of {total:,.0f} estimates were NaN (or +inf), and were taken for zero. That is "
+    "right for a particle filter whose weights all vanished; to say so, use jnp.where(result.status"
+    ' == "all_weights_zero", -jnp.inf, result.log_likelihood). Otherwise the draws leave those '
+    "points out; if they are outside the support, pass support=..."
+)
 _DIVERGENT = (
     "{count:,.0f} of {total:,.0f} steps were divergent, so the draws may miss a narrow part of the "
     "target; " + _FUNNEL + ". Or pass support=... where it has an edge, or raise target_accept"
@@ -37,10 +43,11 @@ _SLOW_ENERGY = (
 )
 
 
-def step_caveats(counts: Counts, path_stats: Any) -> list[Caveat]:
+def step_caveats(counts: Counts, path_stats: Any, is_noisy: bool) -> list[Caveat]:
     counts, energy = local_chains((counts, path_stats and path_stats.energy))
     nans = _total(counts.nan)
-    caveats = [Caveat.of(_NAN, nans > 0, count=nans, total=_total(counts.tried))]
+    message = _NAN_ESTIMATE if is_noisy else _NAN
+    caveats = [Caveat.of(message, nans > 0, count=nans, total=_total(counts.tried))]
     if energy is None:
         return caveats
     steps = _total(counts.tried.max(axis=-1, keepdims=True))

@@ -19,7 +19,7 @@ from jaxsim._runtime.arguments import (
     is_float,
     is_traced,
 )
-from jaxsim._runtime.bits import check_key
+from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import is_eager, primal
 from jaxsim._runtime.platform import one_by_one
@@ -137,8 +137,9 @@ def run(
 
     with own_mesh(plan.sharding):
         unbound, stepper = stepper, stepper._bind(point)
+        stepper, init, earlier = stepper._for_run(init, earlier, warmup)
         source, target = (stepper, init, earlier), None
-        if moves := any(map(may_move, jax.tree.leaves(source))):
+        if moves := not stepper._is_noisy and any(map(may_move, jax.tree.leaves(source))):
             if (target := joint_target(stepper)) is None:
                 stepper, (init, earlier) = with_smooth_path(stepper, (init, earlier), point)
             else:
@@ -155,8 +156,9 @@ def run(
             _compile_ahead(given, plan, adapts, n, thin, is_long(work))
         # An eager call compiles the loop that draws again only when it is needed.
         is_drawn = any(map(can_draw, jax.tree.leaves(init, is_leaf=can_draw)))
-        job, done, suspect = start(is_drawn and not is_eager((stepper, key, init)))
-        if is_drawn and not (is_traced(job.status) or job.status.ok):
+        redraws = stepper._is_noisy or (is_drawn and not is_eager((stepper, key, init)))
+        job, done, suspect = start(redraws)
+        if is_drawn and not (redraws or is_traced(job.status) or job.status.ok):
             job, done, suspect = start(True)
         with naming_nans(stepper._targets(), job.status, suspect):
             job.status.raise_if_failed()
@@ -177,14 +179,14 @@ def run(
             state = run_in_slices(take_steps, state, (-warmup, n * thin), bar, at_once=is_shared)
         result = _finish(stepper, job, *state)
     result = with_fields(result, _constraints=held(_constraints(stepper, layout)))
-    result = _with_caveats(stepper, result).check() if n else result.check()
+    result = _with_caveats(key, stepper, result).check() if n else result.check()
     if target is not None:
         return with_tilts(result, target, (source, supports))
     return forward_only(result) if moves else result
 
 
 def _compile_ahead(given: Any, plan: Plan, adapts: bool, n: int, thin: int, is_cut: bool) -> None:
-    kernel, static = given[0], {"plan": plan, "adapts": adapts, "redraws": False}
+    kernel, static = given[0], {"plan": plan, "adapts": adapts, "redraws": given[0]._is_noisy}
     begin = start_chains.eval_shape if is_cut else functools.partial(compile_ahead, start_chains)
     job, done, _ = begin(*given, **static)
     state = done, _allocate.eval_shape(plan, n, kernel._has_path_stats)
@@ -204,11 +206,14 @@ def _constraints(kernel: Stepper, layout: Layout) -> list[Any]:
     return [found.get(i) for i in range(len(layout.leaves))]
 
 
-def _with_caveats(kernel: Stepper, result: Chains) -> Chains:
+def _with_caveats(key: Array, kernel: Stepper, result: Chains) -> Chains:
     if missed := kernel._missed(result.samples):
         result = with_fields(result, _signs=result._signs._replace(missed=sum(missed)))
     samples = local_chains(result.samples)
     caveats = [*kernel._caveats(samples), resolution_caveat(samples, 2)]
+    if kernel._is_noisy:
+        own_key = fold_in(key, 2**32 - 1)  # which no chain and no start has
+        caveats += kernel._noise_caveats(own_key, samples, result.acceptance_rate)
     space = primal(getattr(kernel, "space", None))
     for target in kernel._targets():
         caveats += seam_caveats(target, space and space.contains, samples, 2)
@@ -243,8 +248,9 @@ def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
     if late_faults:
         status = status.then(Status.first(late_faults))
         samples = nan_unless(samples, status.ok)
+    steps = job.origin + done.now.astype("uint32")
     state = RunState(
-        nan_unless(position, status.ok), done.metrics, job.origin + done.now.astype("uint32")
+        nan_unless(position, status.ok), done.metrics, steps, kernel._kept(done.states)
     )
     # Enough moves that a neighbouring integer was among the proposals many times.
     has_moved = done.counts.accepted.sum(axis=0) >= 100
@@ -254,6 +260,5 @@ def _finish(kernel: Stepper, job: Job, done: Progress, samples: Any) -> Chains:
         kernel._is_offered(jax.tree.map(lambda x: x[0], position), done.metrics, has_moved),
         jnp.zeros((), default_float()),
     )
-    return Chains(
-        status, samples, state, done.counts, path_stats, signs, kernel._blocks(), kernel._costs()
-    )
+    of_kernel = kernel._blocks(), kernel._costs()
+    return Chains(status, samples, state, done.counts, path_stats, signs, *of_kernel)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 
 from jaxsim._results.status import Fault, Status
-from jaxsim._runtime.bits import fold_in, split
+from jaxsim._runtime.bits import fold_in, lane_indices, split
 from jaxsim._spaces.layout import Layout, shapes_of
 from jaxsim._spaces.points import cast_like, choose, is_finite, is_number_list
 from jaxsim.distributions._adapter import as_distribution, can_draw
@@ -28,6 +28,8 @@ INVALID_START = Fault(
 
 # A prior with a twentieth of its draws inside the support fails so often for one chain in 170.
 _MOST_STARTS = 100
+# A simulator that hits once in a hundred tries fails so often for one chain in 20,000.
+_MOST_NOISY_STARTS = 1000
 
 
 class Plan(NamedTuple):
@@ -101,14 +103,17 @@ def start_chains(
     It also returns the first start that failed.
     """
 
-    def attempt(number: Any) -> tuple[Any, Any]:
-        starts = starts_of(fold_in(key, np.uint32(2**31) + 2 * number), init, plan)
+    def attempt(number: Any) -> tuple[Any, Any, Any]:
+        slot = np.uint32(2**31) + 2 * number
+        starts = starts_of(fold_in(key, slot), init, plan)
         # The barrier keeps XLA from compiling the hash again for each of its uses.
         starts = lax.optimization_barrier(plan.place(starts))
-        return starts, over_chains(kernel, faults_at, starts)
 
-    def faults_at(position: Any) -> Any:
-        return OrderedDict({INVALID_START: ~is_finite(position)} | kernel._start_faults(position))
+        def try_start(chain: Array, position: Any) -> Any:
+            state, faults = kernel._try_start(key, slot + 1, chain, position)
+            return OrderedDict({INVALID_START: ~is_finite(position)} | faults), state
+
+        return starts, *over_chains(kernel, try_start, lane_indices((plan.chains,)), starts)
 
     def try_again(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         number, old = carry
@@ -117,22 +122,24 @@ def start_chains(
     keys = lax.optimization_barrier(plan.place(split(key, plan.chains)))
     if redraws:
         failed = jax.tree.map(jnp.ones_like, jax.eval_shape(attempt, np.uint32(0)))
-        _, (positions, faults) = lax.while_loop(
-            lambda x: (x[0] < _MOST_STARTS) & _has_fault(x[1][1]).any(),
+        most = _MOST_NOISY_STARTS if kernel._is_noisy else _MOST_STARTS
+        _, (positions, faults, states) = lax.while_loop(
+            lambda x: (x[0] < most) & _has_fault(x[1][1]).any(),
             try_again,
             (np.uint32(0), failed),
         )
     else:
-        positions, faults = attempt(np.uint32(0))
+        positions, faults, states = attempt(np.uint32(0))
     status = Status.first({fault: holds.any() for fault, holds in faults.items()})
     metrics, origin = kernel._metrics(), warmup.astype(np.uint32)
     if earlier is not None:
         if shapes_of(earlier._metrics) == shapes_of(metrics):  # else the kernel is of another kind
             metrics = earlier._metrics
         origin += earlier._steps
-    states = over_chains(
-        kernel, kernel._begin, split(fold_in(key, 2**31 + 1), plan.chains), positions
-    )
+    if states is None:
+        states = over_chains(
+            kernel, kernel._begin, split(fold_in(key, 2**31 + 1), plan.chains), positions
+        )
     done, rounds = begin(kernel, keys, states, metrics, warmup, adapts)
     return (
         Job(keys, origin, rounds, status),

@@ -78,13 +78,17 @@ class Unbounded(Updater):
             implied = jax.tree.map(
                 lambda x: None if is_plain(x) else x, implied, is_leaf=is_constraint
             )
+        bound = self._in_space(point, implied)
+        if isinstance(ends := bound.space.constraints[0], Range):
+            target = target.between(*ends.ends)
+        return bound._with(target=target.log_density, caveats=target.caveats)
+
+    def _in_space(self, point: Any, implied: Any) -> Self:
+        """This kernel with its support and its scale fitted to positions like ``point``."""
         space, scale = self._space(point, self.support, implied), self.scale
         if scale is not None:
             scale = _factor(self.block.own(scale, point), space.layout.point, space)
-        if isinstance(ends := space.constraints[0], Range):
-            target = target.between(*ends.ends)
-        fields = {"target": target.log_density, "caveats": target.caveats, "support": None}
-        return self._with(scale=scale, space=space, **fields)
+        return self._with(scale=scale, space=space, support=None)
 
     def _log_density(self, coordinates: Array) -> Array:
         position, log_jacobian = self.space.position(coordinates)
@@ -102,13 +106,17 @@ class Unbounded(Updater):
     def _leave(self, state: Place) -> Any:
         return self.space.position(state.coordinates)[0]
 
-    def _start_faults(self, position: Any) -> dict[Fault, Array]:
+    def _setting_faults(self, position: Any) -> dict[Fault, Array]:
+        """Those of a start that the target has no part in."""
         faults = {OUTSIDE_SUPPORT: ~self.space.contains(position)}
         if self.scale is not None:
             diagonal = jnp.diagonal(self.scale) if self.scale.ndim == 2 else self.scale
             faults[INVALID_SCALE] = ~(POSITIVE.holds(diagonal).all() & REAL.holds(self.scale).all())
+        return faults
+
+    def _start_faults(self, position: Any) -> dict[Fault, Array]:
         _, log_density, gradient = self._enter(position)
-        faults |= density_faults(log_density)
+        faults = self._setting_faults(position) | density_faults(log_density)
         return (
             faults if gradient is None else faults | {NAN_GRADIENT: ~jnp.isfinite(gradient).all()}
         )
