@@ -13,25 +13,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim._results.caveats import Caveat
-from jaxsim._results.result import Result, brief, with_fields
+from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     as_count,
     as_numbers,
     check_size,
     common_float,
-    is_float,
     masked_as_nan,
     require,
 )
 from jaxsim._runtime.bits import check_key, example_key, fold_in, lane_indices, lane_key, split
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import readable
 from jaxsim._runtime.mapping import map_points
-from jaxsim._runtime.settings import under_our_settings
+from jaxsim._runtime.platform import shortcut
 from jaxsim._spaces.layout import point_in
 from jaxsim._spaces.points import cast_like, is_finite, is_number_list
-from jaxsim._tracing.entry import entry_point, entry_points, reads_masks
+from jaxsim._tracing.entry import entry_point, reads_masks
 from jaxsim._tracing.gradients import held, may_move, nan_slope_unless, refuse_if_used
 from jaxsim._tracing.indices import index_caveat, read_indices
 from jaxsim._tracing.staging import Staged, stage
@@ -41,6 +39,7 @@ from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
 from jaxsim.estimate._resample import draw_indices
 from jaxsim.markov._paths import stage_step
+from jaxsim.particles._filtered import NO_GRADIENT, Filtered
 from jaxsim.particles._fisher import (
     TIME,
     Model,
@@ -49,7 +48,10 @@ from jaxsim.particles._fisher import (
     shift_of_log_likelihood,
     transition_term,
 )
+from jaxsim.particles._genealogy import Genealogy
 from jaxsim.particles._loop import Cloud, Scheme, run
+from jaxsim.particles._observation import log_density_of_seen
+from jaxsim.particles._smoothing import Past, stage_density
 
 ALL_WEIGHTS_ZERO = Fault(
     "all_weights_zero",
@@ -59,52 +61,20 @@ ALL_WEIGHTS_ZERO = Fault(
 NAN_WEIGHT = Fault(
     "nan_weight",
     "the observation's log density is NaN or +inf at time index {time}; check the parameters of "
-    "that law, and note that only a law of independent entries can skip some of them",
+    "that law, and note that a missing reading can be skipped only if no other depends on it",
+)
+_STAYS_FIXED = (
+    "a scale of 0 is invalid, so for a coordinate that stays fixed, use js.MultivariateNormal with "
+    "a variance of 0 there"
 )
 INVALID_STATE = Fault(
     "invalid_state",
-    "the law of the state at time index {time} has invalid parameters, or its draws overflow",
+    "the law of the state at time index {time} has invalid parameters, or its draws overflow; "
+    + _STAYS_FIXED,
 )
 
 # Resample once the particles are worth less than this share of their number.
 _LEAST_SHARE = 0.5
-# With fewer effective particles than this, a mean is not worth its name.
-_LEAST_ESS = 5
-
-_NO_GRADIENT = (
-    "the means, variances and paths of a filter cannot be differentiated, and only its "
-    "log_likelihood can; use that, or jax.lax.stop_gradient"
-)
-
-
-@entry_points
-class Filtered(Result):
-    """What ``particle_filter`` returns. ``mean``, ``variance`` and ``ess`` start with a time axis.
-
-    ``paths``, if asked for, has leading axes (n, time).
-
-    >>> js.particle_filter(key, js.Normal(), js.Normal, js.Normal, [0.5, 1.0], 1000).mean.shape
-    (2,)
-    """
-
-    log_likelihood: Array
-    mean: Any
-    variance: Any
-    ess: Array
-    paths: Any
-    status: Status
-
-    def _find_caveats(self) -> list[Caveat]:
-        message = (
-            "at time index {time} the particles are worth {ess:.2g} draws, so the filter may have "
-            "lost the state; check that observation, or raise n"
-        )
-        ess = readable(self.ess)
-        least = ess.min(axis=-1)
-        return [Caveat.of(message, least < _LEAST_ESS, time=ess.argmin(axis=-1), ess=least)]
-
-    def _shown(self) -> dict[str, Any]:
-        return {"log_likelihood": brief(self.log_likelihood, 7)}
 
 
 class _Filter(Scheme):
@@ -114,6 +84,7 @@ class _Filter(Scheme):
     log_density: Staged  # (state, time, observation) -> log density
     data: Any
     keeps_paths: bool = eqx.field(static=True)
+    checks: bool = eqx.field(static=True)
     is_counted: ClassVar[bool] = True
 
     def goes_on(self, cloud: Cloud) -> Array:
@@ -135,7 +106,7 @@ class _Filter(Scheme):
         variance = jax.tree.map(lambda x, centre: average((x - centre) ** 2), states, mean)
         row = {"mean": mean, "variance": variance, "ess": len(weights) / average(weights)}
         if self.keeps_paths:
-            row["states"] = states
+            row |= {"states": states, "log_weights": cloud.log_weights[0]}
         return row["ess"] < _LEAST_SHARE * len(weights), _recorded(cloud, row)
 
     def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Any, Any]:
@@ -144,7 +115,20 @@ class _Filter(Scheme):
         points, is_valid = map_points(lambda x: self.draw(*x, time), given, 2, self.draw.width)
         history = _recorded(cloud, {"parents": parents[0]} if self.keeps_paths else {})
         were_valid = history["is_valid"].at[cloud.stage + 1].set(is_valid.all(), mode="drop")
+        if self.checks:
+            history["genealogy"] = _descended(cloud, parents[0], points)
         return points, history | {"is_valid": were_valid}
+
+
+def _descended(cloud: Cloud, parents: Array, points: Any) -> Genealogy:
+    before, states = cloud.history["genealogy"], jax.tree.map(lambda x: x[0], points)
+    resampled = cloud.history["ess"][cloud.stage] < _LEAST_SHARE * len(parents)
+
+    def after() -> Genealogy:
+        new = before.descend(parents, states, cloud.stage)
+        return jax.tree.map(functools.partial(jnp.where, resampled), new, before)
+
+    return shortcut(~resampled, lambda: before, after)
 
 
 def _has_failed(cloud: Cloud) -> Array:
@@ -172,6 +156,7 @@ def particle_filter(
     n: int,
     *,
     paths: bool = False,
+    check: bool = True,
     progress: bool | None = None,
 ) -> Filtered:
     """Track a hidden state with ``n`` particles, and estimate the likelihood of ``data``.
@@ -180,14 +165,17 @@ def particle_filter(
     and ``observation(state)`` that of ``data[t]``. Either may take the time as a second argument:
     that of the state being drawn, or observed. An observation that is NaN or masked is skipped.
 
-    The exponential of ``log_likelihood`` is unbiased. ``paths`` also keeps n whole histories.
+    The exponential of ``log_likelihood`` is unbiased. ``log_normalizer`` is the same number with a
+    standard error, from the descent of the particles. ``paths`` also keeps n whole histories, and
+    what ``smooth`` needs. Without it, memory does not grow with time.
 
     ``log_likelihood`` has a consistent gradient in the data and in what the three laws close over.
     It runs the filter again and keeps the paths, and its variance grows with time.
 
-    Paths share few ancestors at early times. Without them, memory does not grow with time. The
-    particles are resampled when their effective number is under n / 2, and under 5 there is a
-    warning. If no particle could have given an observation, the error names its index.
+    The particles are resampled when their effective number is under n / 2. A warning names the
+    time at which that number, or that of their ancestors, is under 5. ``check=False`` saves the
+    work of following the descent, so it gives no standard error and no warning about ancestors.
+    If no particle could have given an observation, the error names its index.
 
     >>> data = jnp.array([0.5, jnp.nan, 2.0])
     >>> result = js.particle_filter(key, js.Normal(), js.Normal, js.Normal, data, 100_000)
@@ -208,22 +196,31 @@ def particle_filter(
     )
     ((length,),) = lengths
     transition = _timed("transition", transition)
-    draw, state = stage_step(transition, example_key(), point_of(initial), TIME)
+    try:
+        draw, state = stage_step(transition, example_key(), point_of(initial), TIME)
+    except ValueError as error:
+        if "scale must be positive" not in str(error):
+            raise
+        raise ValueError(f"{error}; {_STAYS_FIXED}") from error
     check_size((length if paths else 1, n, max(x.size for x in jax.tree.leaves(state))))
     law_at = _timed("observation", observation)
 
     def read(has_slope: bool) -> Staged:
         def log_density(x: Any, time: Array, seen: Any) -> Array:
             law = as_distribution(law_at(x, time), "what observation returns")
-            return _log_density(law, seen, has_slope)
+            return log_density_of_seen(law, seen, has_slope)
 
         return stage("observation", log_density, state, TIME, point_in(data, 1))
 
-    scheme, start = held(source := (_Filter(draw, read(False), data, paths), initial))
+    scheme, start = held(source := (_Filter(draw, read(False), data, paths, check), initial))
     cloud = _start(key, scheme, start, n)
     caveats = _index_caveats(key, scheme, cloud)
     cloud = run(fold_in(key, 0), scheme, cloud, length, progress)
     result = _finish(key, cloud)._carrying(*caveats).check()
+    if paths:
+        kept = {name: cloud.history[name] for name in ("states", "log_weights", "parents")}
+        past = Past(**kept, log_transition=held(stage_density(transition, draw)))
+        result = with_fields(result, _past=past)
     if not any(map(may_move, jax.tree.leaves(source))):
         return result
     model = Model(
@@ -236,18 +233,18 @@ def particle_filter(
     total += shift_of_log_likelihood(find_paths, model, fold_in(key, 3), given, total).astype(
         total.dtype
     )
-    figures = {name: getattr(result, name) for name in ("mean", "variance", "ess", "paths")}
+    figures = {x: getattr(result, x) for x in ("mean", "variance", "ess", "paths", "_std_error")}
     return with_fields(
         result,
         log_likelihood=nan_slope_unless(result.ok, total, source),
-        **refuse_if_used(figures, source, _NO_GRADIENT),
+        **refuse_if_used(figures, source, NO_GRADIENT),
     )
 
 
 @functools.partial(jax.jit, static_argnames="n")
 def _weighted_paths(key: Array, scheme: _Filter, initial: Distribution, n: int) -> Any:
     """Those of the same run, with leading axes (time, n), and their shares of the weight."""
-    scheme = dataclasses.replace(scheme, keeps_paths=True)
+    scheme = dataclasses.replace(scheme, keeps_paths=True, checks=False)
     cloud = run(fold_in(key, 0), scheme, _start(key, scheme, initial, n), None, False)
     shares = jax.nn.softmax(cloud.log_weights[0])
     # On a path of no weight, a slope could be NaN.
@@ -292,26 +289,6 @@ def _timed(name: str, function: Any) -> Callable[[Any, Array], Any]:
     return function if len(needed) > 1 else lambda state, _: function(state)
 
 
-@under_our_settings
-def _log_density(law: Distribution, seen: Any, has_slope: bool) -> Array:
-    shapes = [jax.tree.map(jnp.shape, x) for x in (point_of(law), seen)]
-    # One law for a number also serves for several independent readings.
-    require(
-        shapes[0] in (shapes[1], ()),
-        f"observation is a law of shape {shapes[0]}, but data[t] has shape {shapes[1]}",
-    )
-    terms, gaps = law.log_prob(seen), [jnp.isnan(x) for x in jax.tree.leaves(seen)]
-    is_missing = jnp.array([x.reshape(*terms.shape, -1).all(axis=-1) for x in gaps]).all(axis=0)
-
-    def filled(x: Array) -> Array:
-        skips = is_missing.reshape(terms.shape + (1,) * (x.ndim - terms.ndim))
-        return jnp.where(skips, 0.5, x) if is_float(x) else x
-
-    if has_slope:  # that of a term which is skipped would be NaN
-        terms = law.log_prob(jax.tree.map(filled, seen))
-    return jnp.where(is_missing, 0, terms).sum()
-
-
 @functools.partial(jax.jit, static_argnames="n")
 def _start(key: Array, scheme: _Filter, initial: Distribution, n: int) -> Cloud:
     state, length = scheme.draw.output[0], len(jax.tree.leaves(scheme.data)[0])
@@ -320,7 +297,10 @@ def _start(key: Array, scheme: _Filter, initial: Distribution, n: int) -> Cloud:
     history = {"mean": moments, "variance": moments, "ess": jnp.zeros(length, dtype)}
     if scheme.keeps_paths:
         history["states"] = jax.tree.map(lambda x: jnp.zeros((length, n, *x.shape), x.dtype), state)
+        history["log_weights"] = jnp.zeros((length, n), dtype)
         history["parents"] = jnp.zeros((length, n), np.int32)
+    if scheme.checks:
+        history["genealogy"] = Genealogy.start(jax.tree.map(lambda x: x[0], points), dtype)
     history["is_valid"] = jnp.full(length, is_finite(points) & jnp.all(initial._is_valid()))
     return Cloud.start(points, history, length, dtype)
 
@@ -336,7 +316,9 @@ def _finish(key: Array, cloud: Cloud) -> Filtered:
         weights = cloud.log_weights[0]
         last = draw_indices(fold_in(key, 2), weights, len(weights), "multinomial")[0]
         paths = jax.tree.map(lambda x: x.swapaxes(0, 1), _ancestors(history, last))
-    figures = nan_unless(
-        (total, history["mean"], history["variance"], history["ess"], paths), status.ok
-    )
-    return Filtered(*figures, status=status)  # type: ignore[misc]
+    error, lost_at = None, None
+    if "genealogy" in history:
+        error, lost_at = history["genealogy"].finish(cloud.log_weights[0], len(cloud.gains) - 1)
+    figures = total, history["mean"], history["variance"], history["ess"], paths
+    figures, (error, lost_at) = nan_unless((figures, (error, lost_at)), status.ok)
+    return Filtered(*figures, status=status, _std_error=error, _lost_at=lost_at)  # type: ignore[misc]

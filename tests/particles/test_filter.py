@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.checks import assert_frequencies, assert_mean
+from tests.checks import assert_frequencies, assert_mean, assert_near
 
 slow = pytest.mark.slow
 rng = np.random.default_rng(0)
@@ -52,7 +52,7 @@ def test_moments_and_likelihood_are_the_kalman_filters(key, dtype):
 
 @slow
 def test_the_likelihood_is_unbiased_with_few_particles(key):
-    logs = jax.vmap(lambda key: run(key, 8, DATA[:6]).log_likelihood)(
+    logs = jax.vmap(lambda key: run(key, 8, DATA[:6], check=False).log_likelihood)(
         jax.random.split(key, 200_000)
     )
     assert logs.std() > 0.5
@@ -66,7 +66,7 @@ def test_paths_of_a_discrete_state_follow_the_posterior(key):
 
     def one(key):
         result = js.particle_filter(
-            key, *model, lambda k: js.Normal(k.astype(float), 0.4), y, 2000, paths=True
+            key, *model, lambda k: js.Normal(k.astype(float), 0.4), y, 2000, paths=True, check=False
         )
         return result.paths[0]
 
@@ -92,12 +92,47 @@ def test_a_pytree_state_and_a_reading_that_is_partly_missing(key):
     np.testing.assert_allclose(result.variance["a"], [[0.5, 1], [1.5, 2]], rtol=0.03)
 
 
+@pytest.mark.medium
+def test_named_readings_are_skipped_one_by_one(key):
+    def log_likelihood(blur, data):
+        def readings(x):
+            return js.Joint(a=js.Normal(x, blur), b=js.Normal(x), c=lambda a: js.Normal(a, blur))
+
+        return js.particle_filter(
+            key, js.Normal(), js.Normal, readings, data, 50_000
+        ).log_normalizer
+
+    def exact(blur):  # of a at time 0, and of b at time 1
+        covariance = [[1 + blur**2, 1], [1, 3]]
+        return stats.multivariate_normal([0, 0], covariance).logpdf([0.5, 2])
+
+    data = {"a": [0.5, np.nan], "b": [np.nan, 2.0], "c": [np.nan, np.nan]}
+    assert_near(log_likelihood(1.0, data), exact(1.0))
+    slope = jax.grad(lambda blur: log_likelihood(blur, data).value)(1.0)
+    # One path's slope has a standard deviation of about 1, and they are worth over 10,000.
+    assert slope == pytest.approx((exact(1.001) - exact(0.999)) / 0.002, abs=0.05)
+    with pytest.raises(js.SamplingError, match=r"time index 1.*no other depends on it"):
+        log_likelihood(1.0, data | {"c": [np.nan, 1.0]})
+
+
+@pytest.mark.medium
+def test_a_state_that_stays_fixed(key):
+    def fit(transition):
+        start = js.Normal(np.zeros(1))
+        return js.particle_filter(key, start, transition, js.Normal, [[1.0], [2.0]], 10_000)
+
+    with pytest.raises(ValueError, match="MultivariateNormal with a variance of 0"):
+        fit(lambda x: js.Normal(x, 0.0))
+    result = fit(lambda x: js.MultivariateNormal(x, np.zeros((1, 1))))
+    assert_near(result.log_normalizer, stats.multivariate_normal(cov=1 + np.eye(2)).logpdf([1, 2]))
+
+
 @pytest.mark.parametrize(
     ("transition", "observation", "message"),
     [
         (js.Normal, lambda x: js.Uniform(x - 9, x + 9), "weight zero at time index 2"),
         (js.Normal, lambda x, t: js.Normal(x, 1.0 - t.astype(float)), "NaN.*time index 1"),
-        (lambda x, t: js.Normal(x, 2.0 - t.astype(float)), js.Cauchy, "state at time index 2"),
+        (lambda x, t: js.Normal(x, 2.0 - t.astype(float)), js.Cauchy, "index 2.*stays fixed"),
     ],
 )
 @pytest.mark.medium

@@ -1,0 +1,100 @@
+"""A filter's error, from the descent of its particles (Chan and Lai 2013; Lee and Whiteley 2018).
+
+A *family* is the descendants of one particle. If two particles drawn by weight are of one family
+with probability s, the noise since its founder adds about s / (1 - s) to the variance of the log
+likelihood. In the end one family is left, so the founders must move up in time (Olsson and Douc
+2019). Two generations of them are kept, and what lies between is counted when the older is dropped.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim._runtime.platform import shortcut
+from jaxsim._runtime.vectors import anywhere, count, take, total
+from jaxsim.particles._shift import Shift, standardised
+
+# A generation lasts until its families are worth about so many. With fewer, the variance is noisy.
+_FAMILIES = 64
+# It also lasts while they explain over this share of the variance of some coordinate, since later
+# data may yet choose between them.
+_INHERITED = 0.5
+# The state is lost if one stretch of time adds this much to the variance, by either measure. Sound
+# runs of 1,000 particles reach it about once in 1,000.
+_MOST_VARIANCE = 4.0
+# A shift that adds less than this has some ten particles behind it, so the families show it.
+_SEEN_VARIANCE = 0.1
+
+
+class Genealogy(NamedTuple):
+    older: Array  # for each particle, the index of its founder; resampling keeps these sorted
+    younger: Array
+    variance: Array  # from the time before the older founders
+    shift: Shift
+    lost_at: Array  # about when the state was first lost, or -1
+
+    @classmethod
+    def start(cls, states: Any, dtype: np.dtype) -> "Genealogy":
+        scores = standardised(states, dtype)
+        own = lax.iota(np.int32, len(scores))
+        return cls(own, own, jnp.zeros((), dtype), Shift.start(scores), jnp.full((), -1, np.int32))
+
+    def descend(self, parents: Array, states: Any, time: Array) -> "Genealogy":
+        """After a resampling at this time, and a move to these states."""
+        n, older, younger = len(parents), take(self.older, parents), take(self.younger, parents)
+        scores = standardised(states, self.variance.dtype)
+        shift, began = self.shift.descend(parents, scores, time)
+        # The sizes of families are about exponential. At their mean size apart, 1 / e of the pairs
+        # are related, which is far cheaper to find than the sizes.
+        gap = max(1, n // (2 * _FAMILIES))
+        is_due = count(younger[gap:] == younger[:-gap]) > int(n / np.e)
+
+        def reviewed() -> tuple[Array, Array, Array]:
+            ones = jnp.ones(n, self.variance.dtype)
+            sizes, sums = _by_family(ones, younger), _by_family(scores, younger)
+            explained = total(sums**2 / jnp.maximum(sizes, 1)[:, None], 0) / n
+            renews = is_due & ~anywhere(explained > _INHERITED)
+            since = jnp.where(is_due, _variance(_by_family(ones, older) / n), 0)
+            return renews, jnp.where(renews, since - _variance(sizes / n), 0), since
+
+        zero = jnp.zeros_like(self.variance)
+        renews, counted, since = shortcut(~is_due, lambda: (jnp.array(False), zero, zero), reviewed)
+        return Genealogy(
+            jnp.where(renews, younger, older),
+            jnp.where(renews, lax.iota(np.int32, n), younger),
+            self.variance + counted,
+            shift,
+            self._lost_at(since, time, shift, began),
+        )
+
+    def _lost_at(self, since: Array, time: Any, shift: Shift, began: Array) -> Array:
+        found = jnp.where(since > _MOST_VARIANCE, time, -1)
+        found = jnp.where(shift.variance > _MOST_VARIANCE, began, found)
+        return jnp.where(self.lost_at < 0, found, self.lost_at)
+
+    def finish(self, log_weights: Array, time: int) -> tuple[Array, Array]:
+        """The standard error of the log likelihood, and the time at which the state was lost."""
+        shares = jax.nn.softmax(log_weights)
+        since = _variance(_by_family(shares, self.older))
+        shift, began = self.shift.pushed(total(shares[:, None] * self.shift.scores, 0), time)
+        # Even with no noise, a particle is of one family with itself.
+        variance = self.variance + since - 1 / max(len(shares) - 1, 1)
+        variance = jnp.maximum(
+            variance, jnp.where(shift.variance > _SEEN_VARIANCE, shift.variance, 0)
+        )
+        # The log of an unbiased estimate is low by half its variance, and the error includes that.
+        return jnp.sqrt(variance + variance**2 / 4), self._lost_at(since, time, shift, began)
+
+
+def _by_family(x: Array, founders: Array) -> Array:
+    places = jnp.zeros_like(x).at[founders]
+    return places.add(x, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _variance(shares: Array) -> Array:
+    """From the families' shares. It is kept finite where one has all."""
+    related = jnp.minimum(total(shares**2), 0.9)
+    return related / (1 - related)

@@ -1,0 +1,76 @@
+"""How far later data have moved the state from where a filter's particles were.
+
+A cloud that is pushed a little at each time keeps a good effective sample size. Yet the paths that
+matter in the end may have begun beyond its edge, and then its descent shows little either. So the
+pushes are carried back to the earlier clouds by regression, as in the Kalman smoother, for each
+coordinate alone.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._runtime.vectors import greatest, take, total
+
+# So many clouds are remembered. Weights that call for resampling push by up to one standard
+# deviation, and no cloud reaches past six.
+_CLOUDS = 16
+# Makes up for the root in ``descend``. Chosen on simulated jumps, drifts and sound runs, between
+# 0.8, which let errors of over 5 standard errors pass, and 1, which gave false alarms.
+_DISCOUNT = 0.9
+
+
+def standardised(states: Any, dtype: np.dtype) -> Array:
+    """As an array (n, d), whose columns have the mean 0, and the variance 1 or else 0."""
+    x = jnp.hstack([x.reshape(len(x), -1).astype(dtype) for x in jax.tree.leaves(states)])
+    x -= x[0]  # so that a coordinate on which all agree is exactly 0
+    x -= total(x, 0) / len(x)
+    spread = jnp.sqrt(total(x**2, 0) / len(x))
+    return x / jnp.where(spread > 0, spread, 1)
+
+
+class Shift(NamedTuple):
+    scores: Array  # the standardised states that followed the last resampling
+    shifts: Array  # (clouds, d): of the mean of each earlier cloud, in its standard deviations
+    slopes: Array  # the share of a further push that reaches each of them
+    times: Array  # (clouds,): when each was resampled
+    largest: Array  # of all the shifts so far
+
+    @classmethod
+    def start(cls, scores: Array) -> "Shift":
+        dtype, shape = scores.dtype, (_CLOUDS, scores.shape[1])
+        slopes, times = np.eye(_CLOUDS, 1, dtype=dtype), jnp.zeros(_CLOUDS, np.int32)
+        zeros = jnp.zeros(shape, dtype)
+        return cls(scores, zeros, zeros + slopes, times, jnp.zeros((), dtype))
+
+    def pushed(self, mean: Array, time: Any) -> tuple["Shift", Array]:
+        """Once the data have moved the scores to this mean, and when the largest shift began."""
+        # A push of over 1 takes weights so uneven that the sizes of the families tell of it.
+        shifts = self.shifts + self.slopes * jnp.clip(mean, -1, 1)
+        sizes, times = greatest(abs(shifts)), self.times.at[0].set(time)
+        which = sizes.argmax()
+        largest = jnp.fmax(self.largest, take(sizes, which))
+        return self._replace(shifts=shifts, times=times, largest=largest), take(times, which)
+
+    def descend(self, parents: Array, scores: Array, time: Array) -> tuple["Shift", Array]:
+        """``pushed`` by a resampling, and then moved to states with these scores."""
+        before, n = take(self.scores, parents), len(parents)
+        (_, shifts, slopes, times, largest), began = self.pushed(total(before, 0) / n, time)
+        # A cloud that lags is pushed less than the true law, but for longer. So the root of the
+        # correlation tells it from a sound one better than the correlation itself does.
+        correlation = jnp.clip(total(before * scores, 0) / n, -1, 1)
+        slopes *= jnp.sign(correlation) * jnp.sqrt(abs(correlation))
+        shifts, slopes, times = (
+            jnp.concatenate([jnp.full_like(x[:1], newest), x[:-1]])
+            for x, newest in ((shifts, 0), (slopes, 1), (times, 0))
+        )
+        return Shift(scores, shifts, slopes, times, largest), began
+
+    @property
+    def variance(self) -> Array:
+        """Of the log of a mean weight, if n normal draws are weighted to so large a shift."""
+        square = jnp.minimum((_DISCOUNT * self.largest) ** 2, 80)  # so that float32 holds its exp
+        return jnp.log1p(jnp.expm1(square) / len(self.scores))
