@@ -12,8 +12,9 @@ from jaxsim._results.estimate import Estimate, _Derived
 from jaxsim._results.result import Result
 from jaxsim._results.status import Fault, SamplingError, Status
 from jaxsim.distributions._elliptical import _Elliptical
+from jaxsim.mcmc._chains import RunState
 from jaxsim.mcmc._kernel import Counts, PathStats
-from jaxsim.particles._bridge import History, Population
+from jaxsim.particles._population import History, Population
 from jaxsim.targets._coverage import Missed
 
 
@@ -42,7 +43,12 @@ _FORMER_NAMES: dict[str, dict[str, Any]] = {
     "distributions._targets": {"_Foreign": _Refused},
     "estimate._importance": {"_Posterior": _Refused},
     "mcmc._kernel": {"Effort": PathStats, "Tally": Counts},
-    "particles._bridge": {"Crossing": Population, "Memo": History},
+    "particles._bridge": {
+        "Crossing": Population,
+        "Memo": History,
+        "History": History,
+        "Population": Population,
+    },
 }
 _FORMER_FIELDS = {
     "_crossing": "_population",
@@ -71,6 +77,6 @@ def register() -> None:
         module = sys.modules.setdefault(f"jaxsim.{path}", types.ModuleType(f"jaxsim.{path}"))
         for name, item in names.items():
             vars(module).setdefault(name, item)
-    for cls in (Result, Population):
+    for cls in (Result, Population, RunState):
         cls.__setstate__ = _restore  # type: ignore[union-attr]
     _Elliptical.__setstate__ = _restore_elliptical  # type: ignore[attr-defined]

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,13 +14,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
 from jaxsim._numerics.floats import is_saturated
-from jaxsim._results.caveats import Caveat
+from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count, check_size, is_float
 from jaxsim._runtime.bits import check_key, example_key, fold_in, split
-from jaxsim._runtime.host import namespace, readable
 from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.progress import LONG_LOOP
+from jaxsim._runtime.vectors import take
 from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.space import Space
 from jaxsim._spaces.support import has_angles, is_constraint
@@ -35,12 +35,10 @@ from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
 from jaxsim.particles._loop import Cloud, Scheme, advance, run, work_of_stage
 from jaxsim.particles._moves import Blend, Fit, Move, Particle, by_kernel
-from jaxsim.targets._checks import last_float_caveat
+from jaxsim.particles._population import ISLANDS, History, Population
 from jaxsim.targets._posterior import posterior
 from jaxsim.targets._target import as_target, naming_nans
 
-# Enough that their spread gives an error bar within an eighth.
-ISLANDS = 32
 MOST_STAGES = 500  # the records of stages have a fixed length
 
 # A stage goes on until its best particles, from which later stages descend, keep this little
@@ -48,9 +46,6 @@ MOST_STAGES = 500  # the records of stages have a fixed length
 _LEAST_MEMORY, _MOST_IDLE = 0.1, 0.02
 # Or until it has taken so many steps for each coordinate, and for ten more.
 _STEPS_PER_COORDINATE = 10
-_UNMIXED = 0.8
-# The error bar is a t interval over the islands, which fails if a few have all the mass.
-_LEAST_ISLANDS = 6
 
 INVALID_DRAWS = Fault(
     "invalid_draws",
@@ -66,27 +61,6 @@ TOO_MANY_STAGES = Fault(
     "too_many_stages",
     f"{MOST_STAGES} stages reached only the level {{level:.6g}}; start from a law that is nearer",
 )
-
-_NOT_MIXED = (
-    "the moves did not mix: at some stage the particles stayed where they were, so they may miss "
-    "mass that the error bar cannot show; try kernel=js.mcmc.nuts, or a kernel of your own"
-)
-_FEW_ISLANDS = (
-    f"the {ISLANDS} islands of particles disagree so much that they are worth only {{worth:.1f}}, "
-    "too few for an error bar; raise n"
-)
-_MET_NAN = "{count:,} proposals met a NaN, so the result leaves those points out"
-
-
-class History(NamedTuple):
-    level: Array
-    scales: Array
-    nans: Array
-    # By stage:
-    levels: Array
-    acceptance: Array
-    steps: Array
-    memory: Array
 
 
 class _Mixing(NamedTuple):
@@ -108,6 +82,10 @@ class Bridge(Scheme):
     space: Any = None
     mover: Any = None
     sharding: NamedSharding | None = eqx.field(static=True, default=None)
+    # Whether the target is a law cut short. It has a sharp tail, in which a move that is fitted to
+    # the particles would stick, so every other step is fitted to the first draws.
+    is_cut: ClassVar[bool] = False
+    starts: Array | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def tilt(self, level: Array, score: Array) -> Array: ...
@@ -156,7 +134,10 @@ class Bridge(Scheme):
     def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Particle, History]:
         history, shape = cloud.history, parents.shape
         halves = jax.tree.map(lambda x: x.reshape(2, -1, *x.shape[2:]), cloud.points)
-        fits = jax.vmap(Fit.of)(halves.coordinates[::-1])
+        rows = [x for x in (cloud.points.coordinates, self.starts) if x is not None]
+        fits = jax.vmap(jax.vmap(Fit.of))(
+            jnp.stack([x.reshape(halves.coordinates.shape)[::-1] for x in rows])
+        )
         is_free = halves.is_free
         some = jnp.where(is_free, halves.score, jnp.nan).ravel()[:: max(1, parents.size // 256)]
         high = jnp.nanquantile(some, 0.9, method="lower")
@@ -167,10 +148,11 @@ class Bridge(Scheme):
             return ((moves < least) & is_free).sum() / jnp.maximum(is_free.sum(), 1)
 
         def take_step(old: _Mixing) -> _Mixing:
-            keys = split(fold_in(key, old.steps))
-            points, outcome = step(keys, self, history.level, old.points, fits, old.scales)
+            keys, turn = split(fold_in(key, old.steps)), old.steps % len(rows)
+            fit, own = jax.tree.map(lambda x: take(x, turn), (fits, old.scales))
+            points, outcome = step(keys, self, history.level, old.points, fit, own)
             # A scale that makes no difference must not drift far off.
-            scales = jnp.clip(old.scales + outcome.misses.mean(axis=0), -12, 1)
+            scales = old.scales.at[turn].set(jnp.clip(own + outcome.misses.mean(axis=0), -12, 1))
             moves, nans = old.moves + outcome.has_moved, old.nans + outcome.nans.sum()
             memory = jnp.fmax(
                 _correlation(was_high, points.score > high, is_free), share_idle(moves, 1)
@@ -187,9 +169,9 @@ class Bridge(Scheme):
             end = lax.while_loop(is_unmixed, take_step, start)
         steps, halves, scales, moves, nans, memory = end
         row = history.level, moves.mean(dtype=one.dtype) / steps, steps, memory
-        rows = (old.at[cloud.stage].set(new) for old, new in zip(history[3:], row, strict=True))
+        records = (old.at[cloud.stage].set(new) for old, new in zip(history[3:], row, strict=True))
         points = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[2:]), halves)
-        return self.place(points), History(history.level, scales, nans, *rows)
+        return self.place(points), History(history.level, scales, nans, *records)
 
 
 def _correlation(a: Array, b: Array, where: Array) -> Array:
@@ -198,39 +180,13 @@ def _correlation(a: Array, b: Array, where: Array) -> Array:
     return (both - p * q) / (p * (1 - p))
 
 
-class Population(eqx.Module):
-    """The particles at the end of a run, with the history of its stages."""
+class Run(NamedTuple):
+    """Of a bridge. Only ``bridge`` has a derivative."""
 
-    positions: Any  # with leading axes (islands, particles)
-    log_masses: Array  # of the islands
-    history: History
-    status: Status
-    share_saturated: Array
-
-    @property
-    def shares(self) -> Array:
-        return jax.nn.softmax(self.log_masses)
-
-    def log_mass(self) -> tuple[Array, Array]:
-        """The log of the islands' mean, and its standard error."""
-        spread = ((self.shares - 1 / ISLANDS) ** 2).sum() * (ISLANDS / (ISLANDS - 1))
-        return jax.nn.logsumexp(self.log_masses) - np.log(ISLANDS).item(), jnp.sqrt(spread)
-
-    def by_stage(self, rows: Array) -> Array:
-        """Without the stages that were not needed, if that is known."""
-        steps = self.history.steps
-        return rows if isinstance(steps, jax.core.Tracer) or steps.ndim > 1 else rows[steps > 0]
-
-    def caveats(self) -> list[Caveat]:
-        logs, memory, nans = readable((self.log_masses, self.history.memory, self.history.nans))
-        shares = namespace(logs).exp(logs - logs.max(axis=-1, keepdims=True))
-        worth = shares.sum(axis=-1) ** 2 / (shares**2).sum(axis=-1)
-        return [
-            last_float_caveat(self.share_saturated),
-            Caveat.of(_NOT_MIXED, (memory > _UNMIXED).any(axis=-1)),
-            Caveat.of(_FEW_ISLANDS, worth < _LEAST_ISLANDS, worth=worth),
-            Caveat.of(_MET_NAN, nans > 0, count=nans),
-        ]
+    population: Population
+    bridge: Bridge
+    starts: Array  # the coordinates of the first draws
+    space: Space | None  # unbounded coordinates for the prior, unless it draws integers
 
 
 def run_bridge(
@@ -241,8 +197,9 @@ def run_bridge(
     kernel: Any,
     mesh: Mesh | None,
     progress: bool | None,
-) -> tuple[Population, Bridge]:
-    """The particles, which have no derivative, and what ``make`` made of the staged prior."""
+    compile_next: Callable[[Run], Any],
+) -> Run:
+    """``make`` is given the staged prior. An eager call gives ``compile_next`` the run's types."""
     check_key(key)
     size = -(-as_count("n", n, minimum=2 * ISLANDS, maximum=MAX_WEIGHTS) // ISLANDS)
     point = point_of(prior)
@@ -252,7 +209,8 @@ def run_bridge(
     support = jax.tree.map(
         lambda x: Range(*x.ends) if has_angles(x) else x, read.support, is_leaf=is_constraint
     )
-    space = Space(point, None if has_discrete_draws(prior) else support)
+    unbounded = None if has_discrete_draws(prior) else Space(point, support)
+    space = unbounded or Space(point, None)
     check_size((ISLANDS, size, space.size))
     mover: Move = Blend()
     if kernel is not None:
@@ -264,21 +222,29 @@ def run_bridge(
     sharding = over_mesh(mesh, ISLANDS, "the number of islands")
     whole = dataclasses.replace(bridge, space=space, mover=mover, sharding=sharding)
     bridge, prior = held((whole, prior))
+
+    def begun(cloud: Cloud) -> Bridge:
+        is_wanted = bridge.is_cut and kernel is None
+        return with_fields(bridge, starts=cloud.points.coordinates) if is_wanted else bridge
+
     with own_mesh(sharding):
         work = work_of_stage(bridge, ISLANDS * size)
         if mesh is None and not is_long(work) and may_compile_ahead((key, bridge, prior)):
             cloud, status = compile_ahead(_start, key, bridge, prior, size=size)
-            compile_ahead(advance, example_key(), bridge, cloud, np.int32(0))
-            compile_ahead(_finish, bridge, cloud, status)
+            compile_ahead(advance, example_key(), begun(cloud), cloud, np.int32(0))
+            population = compile_ahead(finish, begun(cloud), cloud, status)
+            compile_next(Run(population, bridge, cloud.points.coordinates, held(unbounded)))
         cloud, status = watched(_start, work, key, bridge, prior, size=size)
         with naming_nans([bridge.score], status):
             status.raise_if_failed()
-        return _finish(bridge, run(fold_in(key, 0), bridge, cloud, None, progress), status), whole
+        bridge = begun(cloud)
+        population = finish(bridge, run(fold_in(key, 0), bridge, cloud, None, progress), status)
+    return Run(population, whole, cloud.points.coordinates, held(unbounded))
 
 
 @functools.partial(jax.jit, static_argnames="size")
 def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[Cloud, Status]:
-    draws, dtype = bridge.place(prior.sample(fold_in(key, 1), (ISLANDS, size))), bridge.space.dtype
+    draws = bridge.place(prior.sample(fold_in(key, 1), (ISLANDS, size)))
     draws = jax.tree.map(_with_room_for_rounding, draws)
     points = map_points(
         lambda x: bridge.at(bridge.space.coordinates(x)), draws, 2, width_of(bridge)
@@ -287,18 +253,15 @@ def _start(key: Array, bridge: Bridge, prior: Distribution, size: int) -> tuple[
         INVALID_DRAWS: ~(points.log_prior > -jnp.inf).all(),
         NAN_SCORE: jnp.isnan(points.score).any(),
     }
+    return first_cloud(bridge, points), Status.first(checks)
+
+
+def first_cloud(bridge: Bridge, points: Particle) -> Cloud:
+    dtype = bridge.space.dtype
     blank, zero = jnp.zeros(MOST_STAGES, dtype), jnp.zeros((), int)
-    steps = jnp.zeros(MOST_STAGES, np.int32)
-    history = History(
-        bridge.first.astype(dtype),
-        jnp.zeros(2, dtype),
-        zero,
-        blank + bridge.last,
-        blank,
-        steps,
-        blank,
-    )
-    return Cloud.start(points, history, MOST_STAGES, dtype), Status.first(checks)
+    rows = blank + bridge.last, blank, jnp.zeros(MOST_STAGES, np.int32), blank
+    history = History(bridge.first.astype(dtype), jnp.zeros((2, 2), dtype), zero, *rows)
+    return Cloud.start(points, history, MOST_STAGES, dtype)
 
 
 def _with_room_for_rounding(x: Array) -> Array:
@@ -307,7 +270,7 @@ def _with_room_for_rounding(x: Array) -> Array:
 
 
 @jax.jit
-def _finish(bridge: Bridge, cloud: Cloud, status: Status) -> Population:
+def finish(bridge: Bridge, cloud: Cloud, status: Status) -> Population:
     log_masses, level = cloud.gains.sum(axis=0), cloud.history.level
     checks = {
         bridge.died(): ~(log_masses > -jnp.inf).any(),

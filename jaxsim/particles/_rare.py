@@ -1,5 +1,6 @@
 """The chance of a rare event, as a product of likelier ones (Au and Beck 2001)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +16,17 @@ from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import REAL, as_parameter, common_float, require
+from jaxsim._runtime.bits import check_key, fold_in
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._tracing.ahead import compile_ahead
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim._tracing.staging import stage
 from jaxsim.distributions._adapter import as_distribution
 from jaxsim.distributions._pointwise import point_of
-from jaxsim.particles._bridge import ISLANDS, Bridge, Population, run_bridge
+from jaxsim.particles._bridge import Bridge, Run, run_bridge
+from jaxsim.particles._population import ISLANDS, Population
+from jaxsim.particles._widening import compile_widening, with_missed_parts
 from jaxsim.targets._checks import caveats_at, resolution_caveat
 
 NO_RISE = Fault(
@@ -41,6 +46,8 @@ _SHARE = 0.4
 
 
 class _Splitting(Bridge):
+    is_cut = True
+
     def tilt(self, level: Array, score: Array) -> Array:
         return jnp.where(score > level, 0.0, -jnp.inf)
 
@@ -62,10 +69,14 @@ class _Splitting(Bridge):
 class RareEvent(Estimate):
     """The ``Estimate`` that ``rare_event`` returns, with the ``levels`` that it passed.
 
-    >>> print(js.rare_event(key, lambda x: x, js.Normal(), 4.0, 10_000).levels[-1])
-    4.0
+    Its n ``samples`` follow the law given that the event has happened. They are not independent.
+
+    >>> estimate = js.rare_event(key, lambda x: x, js.Normal(), 4.0, 10_000)
+    >>> print(estimate.levels[-1], f"{estimate.samples.mean():.1f}")
+    4.0 4.2
     """
 
+    samples: Any = eqx.field(default=None, kw_only=True)
     _population: Population = eqx.field(kw_only=True)
 
     @property
@@ -86,6 +97,7 @@ def rare_event(
     n: int,
     *,
     kernel: Callable[[Any], Any] | None = None,
+    check: bool = True,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> RareEvent:
@@ -96,6 +108,10 @@ def rare_event(
 
     Each stage keeps 0.4 of them, and the result has the ``levels``. ``f`` may have ties, and the
     event may have several parts. The moves, the error bar and the limits on n are those of ``smc``.
+
+    With ``check``, another n / 4 particles reach the event by widening ``dist``, which finds the
+    parts that ``f`` does not lead to. It needs no gradient, and at most 128 coordinates. Integers
+    must have quantiles. Where the two routes disagree and neither is sure, there is a warning.
 
     >>> estimate = js.rare_event(key, jnp.sum, js.Normal(jnp.zeros(4)), 12.0, 100_000)
     >>> print(f"{jnp.log10(estimate.value):.0f}")  # 6 standard deviations
@@ -114,20 +130,32 @@ def rare_event(
     require(last.ndim == 0, "threshold must be one number; use jax.vmap for several")
     score, last, dist = refuse_gradient((score, last, dist), _NO_GRADIENT)
     first = np.full((), -np.inf, last.dtype)
-    population, _ = run_bridge(
-        key, lambda x: _Splitting(x, score, first, last), dist, n, kernel, mesh, progress
-    )
-    caveats = caveats_at("f", score, population.positions, 2, is_log=False)
+    check_key(key)
+    own = fold_in(key, 5)
+
+    def compile_next(run: Run) -> None:
+        if check:
+            compile_widening(own, run, dist)
+        compile_ahead(_estimate, key, run.population, n=int(n))
+
+    make = functools.partial(_Splitting, score=score, first=first, last=last)
+    run = run_bridge(key, make, dist, n, kernel, mesh, progress, compile_next)
+    population, caveats = run.population, list[Caveat]()
+    if check:
+        population, caveats = with_missed_parts(own, run, dist, progress)
+    caveats += caveats_at("f", score, population.positions, 2, is_log=False)
     caveats.append(resolution_caveat(population.positions, 2))
-    return _estimate(population)._carrying(*caveats).check()
+    return _estimate(key, population, n=int(n))._carrying(*caveats).check()
 
 
-@jax.jit
-def _estimate(population: Population) -> RareEvent:
+@functools.partial(jax.jit, static_argnames="n")
+def _estimate(key: Array, population: Population, n: int) -> RareEvent:
     log, relative = population.log_mass()
     value = jnp.exp(log)
     # With room left for its error.
     is_lost = log < np.log(1e3 * jnp.finfo(log.dtype).tiny).item()
     status = population.status.then(Status.first({UNDERFLOW: is_lost}, log=log))
-    value, error = nan_unless((value, value * relative), status.ok)
-    return RareEvent(value, error, status, ISLANDS - 1, _population=population)
+    value, error, samples = nan_unless(
+        (value, value * relative, population.draws(key, n)), status.ok
+    )
+    return RareEvent(value, error, status, ISLANDS - 1, samples=samples, _population=population)

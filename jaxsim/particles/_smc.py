@@ -8,18 +8,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate, WithNormalizer
 from jaxsim._results.result import with_fields
-from jaxsim._results.status import Fault, Status
+from jaxsim._results.status import Status
 from jaxsim._runtime.arguments import is_traced, working_dtype
 from jaxsim._runtime.bits import example_key, fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._spaces.layout import point_in
 from jaxsim._spaces.points import is_finite
+from jaxsim._tracing.ahead import compile_ahead
 from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.gradients import held, may_move, refuse_if_used
 from jaxsim._tracing.mistakes import sum_of_logs
@@ -28,54 +29,21 @@ from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
-from jaxsim.estimate._resample import draw_indices, shuffle
 from jaxsim.mcmc._chains import NOT_FINITE
-from jaxsim.particles._bridge import ISLANDS, Bridge, Population, run_bridge
+from jaxsim.particles._bridge import Bridge, Run, run_bridge
+from jaxsim.particles._peaks import compile_weighing, with_missed_peaks
+from jaxsim.particles._population import ISLANDS, Population
 from jaxsim.particles._singular import guard_of_support
+from jaxsim.particles._tempering import Tempering
 from jaxsim.targets._checks import caveats_at, rounding_caveat
 from jaxsim.targets._gradient import log_tilts, tilted_log_normalizer, tilted_mean
 from jaxsim.targets._integrand import at_fixed_draws
 from jaxsim.targets._target import as_target
 
-NO_LIKELIHOOD = Fault(
-    "zero_likelihood",
-    "the log likelihood is -inf at every draw from the prior; add logs in place of taking the log "
-    "of a product, narrow the prior, or raise n",
-)
-
 _NO_GRADIENT = (
     "the draws and stages of smc cannot be differentiated, and only the values of log_normalizer "
     "and of expectation(f) can; use those, or jax.lax.stop_gradient"
 )
-
-# Each rise in the temperature leaves the particles worth this share of their number.
-_SHARE = 0.7
-# The rise is sought among powers of two, down to this one.
-_LEAST_POWER, _HALVINGS = -120, 14
-
-
-class _Tempering(Bridge):
-    def tilt(self, level: Array, score: Array) -> Array:
-        return level * score
-
-    def checked(self, score: Array) -> Array:
-        return jnp.where(score == jnp.inf, jnp.nan, score)
-
-    def died(self) -> Fault:
-        return NO_LIKELIHOOD
-
-    def next_level(self, level: Array, scores: Array) -> tuple[Array, Array]:
-        falls, wanted = scores - scores.max(), _SHARE * (scores > -jnp.inf).sum()
-
-        def halve(_: Any, ends: Array) -> Array:
-            weights = jnp.exp(jnp.exp2(ends.mean()) * falls)
-            is_gentle = weights.sum() ** 2 >= wanted * (weights * weights).sum()
-            return ends.at[jnp.where(is_gentle, 0, 1)].set(ends.mean())
-
-        power = lax.fori_loop(0, _HALVINGS, halve, jnp.array([_LEAST_POWER, 1], level.dtype))[0]
-        rise = jnp.maximum(jnp.exp2(power), 2 * jnp.finfo(level.dtype).eps * level)
-        new = jnp.minimum(level + rise, 1)
-        return new, (new - level) * scores
 
 
 @entry_points
@@ -141,6 +109,7 @@ def smc(
     n: int,
     *,
     kernel: Callable[[Any], Any] | None = None,
+    check: bool = True,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Tempered:
@@ -157,6 +126,10 @@ def smc(
     support. A stage moves until its best particles have lost their lead, for at most 10 (d + 10)
     steps in d dimensions, and warns if they have not mixed. For a state such as a permutation, pass
     ``kernel=lambda target: js.mcmc.metropolis(target, move)``.
+
+    With ``check``, climbs from the prior look for peaks, and n fresh draws around those give them
+    their weight, whether or not the particles found them. That needs a gradient, no integers and at
+    most 200 coordinates. A peak that cannot be weighed, or a level likelihood, gives a warning.
 
     A very vague prior, such as ``Gamma(0.001, 0.001)``, has draws that underflow. They keep their
     weight and are not moved, so the evidence is right if the data rule them out; if not, it warns.
@@ -178,12 +151,18 @@ def smc(
     )
     score = likelihood.log_density
     ends = np.zeros((), score.output.dtype), np.ones((), score.output.dtype)
-    population, bridge = run_bridge(
-        key, lambda x: _Tempering(x, score, *ends), prior, n, kernel, mesh, progress
-    )
-    result = _gather(key, population, held(score), int(n))
+
+    def compile_next(run: Run) -> None:
+        if check:
+            compile_weighing(run)
+        compile_ahead(_gather, key, run.population, held(score), n=int(n))
+
+    make = functools.partial(Tempering, score=score, first=ends[0], last=ends[1])
+    run = run_bridge(key, make, prior, n, kernel, mesh, progress, compile_next)
+    population, caveats = with_missed_peaks(fold_in(key, 5), run) if check else (run.population, [])
+    result = _gather(key, population, held(score), n=int(n))._carrying(*caveats)
     result = likelihood.seen_at(result.samples, source=held(prior)).report(result)
-    return _with_gradient(key, result, bridge, prior)
+    return _with_gradient(key, result, run.bridge, prior)
 
 
 def _with_gradient(key: Array, result: Tempered, bridge: Bridge, prior: Distribution) -> Tempered:
@@ -220,17 +199,11 @@ def _weighted(population: Population) -> tuple[Any, Array]:
 
 @functools.partial(jax.jit, static_argnames="n")
 def _gather(key: Array, population: Population, score: Staged, n: int) -> Tempered:
-    rows, status = (
-        jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), population.positions),
-        population.status,
-    )
-    log_weights = population.log_masses.repeat(len(jax.tree.leaves(rows)[0]) // ISLANDS)
-    chosen = shuffle(
-        fold_in(key, 3), draw_indices(fold_in(key, 2), log_weights, n, "systematic")[0]
-    )
-    samples = jax.tree.map(lambda x: x[chosen], rows)
+    samples, status = population.draws(key, n), population.status
     spacing = spacing_at(score, jax.tree.map(lambda x: x[0], samples))
-    value, error = nan_unless(population.log_mass(), status.ok)
+    value, error = population.log_mass()
+    # The rounding of the likelihood is common to all the islands.
+    value, error = nan_unless((value, jnp.hypot(error, spacing.astype(error.dtype))), status.ok)
     evidence = Estimate(value, error, status, ISLANDS - 1)
     return Tempered(nan_unless(samples, status.ok), evidence, status, population, spacing)
 

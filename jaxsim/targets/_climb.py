@@ -41,9 +41,10 @@ class _Climbs(NamedTuple):
     idle: Array
 
 
-def climb(evaluate: Evaluate, starts: Array, factor: Array) -> Peaks:
+def climb(evaluate: Evaluate, starts: Array, factor: Array, rounds: int | None = None) -> Peaks:
     """The end of a climb from each row of ``starts``. ``factor`` is a first guess of the scale."""
     xp, (count, size), dtype = namespace(starts), starts.shape, starts.dtype
+    rounds = rounds or _ROUNDS + _ROUNDS_PER_COORDINATE * size
 
     def advance(now: _Climbs) -> _Climbs:
         slopes = matmul(now.gradients[:, None], now.factors)[:, 0]
@@ -86,7 +87,7 @@ def climb(evaluate: Evaluate, starts: Array, factor: Array) -> Peaks:
         )
 
     def goes_on(now: _Climbs) -> Array:
-        return (now.round < _ROUNDS + _ROUNDS_PER_COORDINATE * size) & (now.idle < _PATIENCE).any()
+        return (now.round < rounds) & (now.idle < _PATIENCE).any()
 
     factors, ones = xp.broadcast_to(factor, (count, size, size)), xp.ones(count, dtype)
     first = _Climbs(

@@ -114,10 +114,15 @@ class _Search(NamedTuple):
     failures: Any
 
 
-def find_parts(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> Parts:
-    """``stray`` was found with no peak, and serves if the mass lies away from them all."""
+def _bulk(size: int) -> int:
+    """A normal has under 1e-5 of its mass beyond this squared distance."""
+    return 2 * size + 25
+
+
+def laws_at_peaks(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> tuple[Parts, Normal]:
+    """Those of the peaks that matter, in no order; and ``stray``, or a better law with no peak."""
     xp, size = namespace(*peaks), peaks.points.shape[1]
-    bulk = 2 * size + 25  # a normal has under 1e-5 of its mass beyond this squared distance
+    bulk = _bulk(size)
 
     def best_bound(now: _Search) -> Array:
         return xp.maximum(now.laws.bound.max(), now.stray.bound)
@@ -150,11 +155,18 @@ def find_parts(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> Parts:
     )
     first = _Search(laws, stray, xp.where(masses < np.inf, masses, -np.inf), *np.zeros(2, np.int32))
     last = while_loop(xp, goes_on, advance, first)
+    return Parts(last.laws, last.found > MOST_PARTS), last.stray
 
+
+def find_parts(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> Parts:
+    """``stray`` was found with no peak, and serves if the mass lies away from them all."""
+    xp, size = namespace(*peaks), peaks.points.shape[1]
+    (laws, is_crowded), stray = laws_at_peaks(evaluate, peaks, stray)
+    bulk = _bulk(size)
     # A stray that spans the peaks adds nothing unless it is far better, nor one on their slopes.
-    is_spanned = (_distances(last.stray, last.laws.centre) < bulk) & (last.laws.bound > -np.inf)
-    lead = xp.where(is_normal(evaluate, last.stray), -_FAINT, xp.where(is_spanned.any(), 1, -3))
-    laws = _admit(last.laws, last.stray, bulk, last.stray.bound > last.laws.bound.max() + lead)[0]
+    is_spanned = (_distances(stray, laws.centre) < bulk) & (laws.bound > -np.inf)
+    lead = xp.where(is_normal(evaluate, stray), -_FAINT, xp.where(is_spanned.any(), 1, -3))
+    laws = _admit(laws, stray, bulk, stray.bound > laws.bound.max() + lead)[0]
     centre, factor, bound = (x[laws.bound.argmax()] for x in laws)
     wide = nearest_normal(evaluate, centre, _OTHER_SCALE * factor, bound - _FAINT)
     is_wider = log_volume(wide.factor) > log_volume(factor) + size * math.log(2)
@@ -163,4 +175,4 @@ def find_parts(evaluate: Evaluate, peaks: Peaks, stray: Normal) -> Parts:
     bounds = xp.where(laws.bound > laws.bound.max() - _NEGLIGIBLE, laws.bound, -np.inf)
     order = xp.argsort(-bounds)
     laws = jax.tree.map(lambda x: x[order], laws._replace(bound=bounds))
-    return Parts(laws, (last.found > MOST_PARTS) & (bounds > -np.inf).all())
+    return Parts(laws, is_crowded & (bounds > -np.inf).all())

@@ -11,19 +11,19 @@ from jax import Array
 
 from jaxsim._runtime.mapping import map_points
 from jaxsim._spaces.space import Space
-from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.staging import width_of
 from jaxsim.targets._climb import Evaluate
 
 _CLIMBING_WORK, _MOST_BLOCKS = 2**15, 8  # budgets: the numbers in a round, and the blocks in one
 
 
 class Unconstrained(eqx.Module):
-    log_density: Staged
+    log_density: Any  # staged, or made of staged functions
     space: Space
     has_gradient: bool = eqx.field(static=True, default=True)
 
     @classmethod
-    def of(cls, log_density: Staged, space: Space) -> "Unconstrained":
+    def of(cls, log_density: Any, space: Space) -> "Unconstrained":
         target = cls(log_density, space)
         leaves, structure = jax.tree.flatten(target)
         try:
@@ -41,7 +41,7 @@ class Unconstrained(eqx.Module):
     @property
     def n_climbs(self) -> int:
         """A narrow peak draws few climbs, so a cheap target gets many. Each keeps a matrix."""
-        blocks = _CLIMBING_WORK // (self.block * max(self.space.size**2, self.log_density.width))
+        blocks = _CLIMBING_WORK // (self.block * max(self.space.size**2, width_of(self)))
         return self.block * min(max(blocks, 1), _MOST_BLOCKS)
 
     def __call__(self, coordinates: Array) -> Array:
@@ -49,7 +49,7 @@ class Unconstrained(eqx.Module):
         value = self.log_density(position) + log_jacobian
         return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, value).astype(coordinates.dtype)
 
-    def evaluator(self, xp: Any) -> Evaluate:
+    def evaluator(self, xp: Any, block: int | None = None) -> Evaluate:
         """It gives -inf and 0 where the value or the gradient is not finite, and 0 for no gradient.
 
         NumPy's rows go through one program for a ``block`` of them, whatever their number.
@@ -57,7 +57,8 @@ class Unconstrained(eqx.Module):
         leaves, structure = jax.tree.flatten(self)
         if xp is jnp:
             return functools.partial(_evaluate, structure, leaves)
-        run, block = functools.partial(_evaluate, structure, jax.device_put(leaves)), self.block
+        run = functools.partial(_evaluate, structure, jax.device_put(leaves))
+        block = block or self.block
 
         def evaluate(rows: Any) -> tuple[Any, Any]:
             whole = np.resize(rows, (-(-len(rows) // block), block, rows.shape[1]))
@@ -73,6 +74,6 @@ class Unconstrained(eqx.Module):
 def _evaluate(structure: Any, leaves: list[Any], rows: Array) -> tuple[Array, Array]:
     target = jax.tree.unflatten(structure, leaves)
     both = jax.value_and_grad(target) if target.has_gradient else lambda x: (target(x), 0 * x)
-    values, gradients = map_points(both, rows, 1, target.log_density.width)
+    values, gradients = map_points(both, rows, 1, width_of(target))
     is_usable = jnp.isfinite(values) & jnp.isfinite(gradients).all(axis=1)
     return jnp.where(is_usable, values, -jnp.inf), jnp.where(is_usable[:, None], gradients, 0)
