@@ -93,7 +93,9 @@ class _Filter(Scheme):
     def weigh(self, cloud: Cloud) -> tuple[Array, Any]:
         seen = jax.tree.map(lambda x: x[cloud.stage], self.data)
         weigh = lambda x: self.log_density(x, cloud.stage, seen)  # noqa: E731
-        return map_points(weigh, cloud.points, 2, self.log_density.width), cloud.history
+        factors = map_points(weigh, cloud.points, 2, self.log_density.width)
+        # JAX 0.10 may take the maximum of many NaNs for -inf, which would name the wrong fault.
+        return jnp.where(jnp.isnan(factors), jnp.inf, factors), cloud.history
 
     def look(self, cloud: Cloud) -> tuple[Array, Any]:
         weights, states = jnp.exp(cloud.log_weights[0]), jax.tree.map(lambda x: x[0], cloud.points)

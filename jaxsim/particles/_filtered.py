@@ -67,7 +67,7 @@ class Filtered(Result):
     def log_normalizer(self) -> Estimate:
         """``log_likelihood`` with its standard error, which is NaN after ``check=False``.
 
-        The log of an unbiased estimate is low by half its variance, and the error includes that.
+        The log of an unbiased estimate is low by half its variance, and the error allows for that.
         """
         value, error = self.log_likelihood, self._std_error
         error = jnp.full_like(value, jnp.nan) if error is None else error

@@ -22,9 +22,10 @@ _FAMILIES = 64
 # It also lasts while they explain over this share of the variance of some coordinate, since later
 # data may yet choose between them.
 _INHERITED = 0.5
-# The state is lost if one stretch of time adds this much to the variance, by either measure. Sound
-# runs of 1,000 particles reach it about once in 1,000.
-_MOST_VARIANCE = 4.0
+# The state is lost if a shift adds this much to the variance, or if the squares of what the
+# generations add sum to this much, as after one collapse or a few near ones. Both were chosen by
+# simulation, to be rare in sound runs of 1,000 particles.
+_MOST_VARIANCE, _MOST_SQUARES = 4.0, 8.0
 # A shift that adds less than this has some ten particles behind it, so the families show it.
 _SEEN_VARIANCE = 0.1
 
@@ -33,6 +34,7 @@ class Genealogy(NamedTuple):
     older: Array  # for each particle, the index of its founder; resampling keeps these sorted
     younger: Array
     variance: Array  # from the time before the older founders
+    squares: Array  # the sum of the squares of that variance's terms, one for each generation
     shift: Shift
     lost_at: Array  # about when the state was first lost, or -1
 
@@ -40,7 +42,8 @@ class Genealogy(NamedTuple):
     def start(cls, states: Any, dtype: np.dtype) -> "Genealogy":
         scores = standardised(states, dtype)
         own = lax.iota(np.int32, len(scores))
-        return cls(own, own, jnp.zeros((), dtype), Shift.start(scores), jnp.full((), -1, np.int32))
+        zero = jnp.zeros((), dtype)
+        return cls(own, own, zero, zero, Shift.start(scores), jnp.full((), -1, np.int32))
 
     def descend(self, parents: Array, states: Any, time: Array) -> "Genealogy":
         """After a resampling at this time, and a move to these states."""
@@ -55,8 +58,8 @@ class Genealogy(NamedTuple):
         def reviewed() -> tuple[Array, Array, Array]:
             ones = jnp.ones(n, self.variance.dtype)
             sizes, sums = _by_family(ones, younger), _by_family(scores, younger)
-            explained = total(sums**2 / jnp.maximum(sizes, 1)[:, None], 0) / n
-            renews = is_due & ~anywhere(explained > _INHERITED)
+            explained = total(sums**2 / jnp.maximum(sizes, 1)[:, None], 0)
+            renews = is_due & ~anywhere(explained > _INHERITED * total(scores**2, 0))
             since = jnp.where(is_due, _variance(_by_family(ones, older) / n), 0)
             return renews, jnp.where(renews, since - _variance(sizes / n), 0), since
 
@@ -66,12 +69,13 @@ class Genealogy(NamedTuple):
             jnp.where(renews, younger, older),
             jnp.where(renews, lax.iota(np.int32, n), younger),
             self.variance + counted,
+            self.squares + counted**2,
             shift,
             self._lost_at(since, time, shift, began),
         )
 
     def _lost_at(self, since: Array, time: Any, shift: Shift, began: Array) -> Array:
-        found = jnp.where(since > _MOST_VARIANCE, time, -1)
+        found = jnp.where(self.squares + since**2 > _MOST_SQUARES, time, -1)
         found = jnp.where(shift.variance > _MOST_VARIANCE, began, found)
         return jnp.where(self.lost_at < 0, found, self.lost_at)
 
@@ -82,11 +86,15 @@ class Genealogy(NamedTuple):
         shift, began = self.shift.pushed(total(shares[:, None] * self.shift.scores, 0), time)
         # Even with no noise, a particle is of one family with itself.
         variance = self.variance + since - 1 / max(len(shares) - 1, 1)
-        variance = jnp.maximum(
-            variance, jnp.where(shift.variance > _SEEN_VARIANCE, shift.variance, 0)
-        )
-        # The log of an unbiased estimate is low by half its variance, and the error includes that.
-        return jnp.sqrt(variance + variance**2 / 4), self._lost_at(since, time, shift, began)
+        # A large term rests on few families, and is usually too low. Its square makes up for that.
+        variance += jnp.minimum(self.squares + since**2, _MOST_SQUARES)
+        unseen = jnp.where(shift.variance > _SEEN_VARIANCE, shift.variance, 0)
+        variance = jnp.maximum(variance, unseen)
+        # The log of an unbiased estimate is low by half its variance. Where that matters, a 95 %
+        # interval misses on one side only, and the error is widened until it reaches that far.
+        spread = jnp.sqrt(variance)
+        error = jnp.maximum(spread, (variance / 2 + 1.645 * spread) / 1.96)
+        return error, self._lost_at(since, time, shift, began)
 
 
 def _by_family(x: Array, founders: Array) -> Array:

@@ -21,15 +21,25 @@ _CLOUDS = 16
 # Makes up for the root in ``descend``. Chosen on simulated jumps, drifts and sound runs, between
 # 0.8, which let errors of over 5 standard errors pass, and 1, which gave false alarms.
 _DISCOUNT = 0.9
+# Moments are taken over about so many particles, which gives a mean to 0.02 standard deviations.
+_SAMPLE = 2048
+
+
+def _some(x: Array) -> Array:
+    return x[:: max(1, len(x) // _SAMPLE)]
+
+
+def _mean(x: Array) -> Array:
+    return total(x, 0) / len(x)
 
 
 def standardised(states: Any, dtype: np.dtype) -> Array:
-    """As an array (n, d), whose columns have the mean 0, and the variance 1 or else 0."""
+    """As an array (n, d), whose columns have about the mean 0, and the variance 1 or else 0."""
     x = jnp.hstack([x.reshape(len(x), -1).astype(dtype) for x in jax.tree.leaves(states)])
     x -= x[0]  # so that a coordinate on which all agree is exactly 0
-    x -= total(x, 0) / len(x)
-    spread = jnp.sqrt(total(x**2, 0) / len(x))
-    return x / jnp.where(spread > 0, spread, 1)
+    centre = _mean(_some(x))
+    spread = jnp.sqrt(_mean((_some(x) - centre) ** 2))
+    return (x - centre) / jnp.where(spread > 0, spread, 1)
 
 
 class Shift(NamedTuple):
@@ -57,11 +67,11 @@ class Shift(NamedTuple):
 
     def descend(self, parents: Array, scores: Array, time: Array) -> tuple["Shift", Array]:
         """``pushed`` by a resampling, and then moved to states with these scores."""
-        before, n = take(self.scores, parents), len(parents)
-        (_, shifts, slopes, times, largest), began = self.pushed(total(before, 0) / n, time)
+        before = take(self.scores, _some(parents))
+        (_, shifts, slopes, times, largest), began = self.pushed(_mean(before), time)
         # A cloud that lags is pushed less than the true law, but for longer. So the root of the
         # correlation tells it from a sound one better than the correlation itself does.
-        correlation = jnp.clip(total(before * scores, 0) / n, -1, 1)
+        correlation = jnp.clip(_mean(before * _some(scores)), -1, 1)
         slopes *= jnp.sign(correlation) * jnp.sqrt(abs(correlation))
         shifts, slopes, times = (
             jnp.concatenate([jnp.full_like(x[:1], newest), x[:-1]])
