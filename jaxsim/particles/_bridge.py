@@ -224,7 +224,7 @@ def run_bridge(
     bridge, prior = held((whole, prior))
 
     def begun(cloud: Cloud) -> Bridge:
-        is_wanted = bridge.is_cut and kernel is None
+        is_wanted = bridge.is_cut and kernel is None and unbounded is not None
         return with_fields(bridge, starts=cloud.points.coordinates) if is_wanted else bridge
 
     with own_mesh(sharding):

@@ -23,6 +23,7 @@ from jaxsim.targets._unconstrained import Unconstrained
 _FIRST_ROUNDS, _PARTICLES_PER_CLIMB, _CLIMBS_PER_COORDINATE, _MOST_NUMBERS = 8, 4, 200, 2**19
 # A climb that a valley parts from the particles counts as so many times further off, squared.
 _BEYOND_VALLEY = 1e4
+_FAINT = 7  # a law with no peak, as in a funnel, counts if its log mass is this near the evidence
 
 
 class Mixture(NamedTuple):
@@ -68,7 +69,7 @@ def search(target: Unconstrained, starts: Array, particles: Array, log_masses: A
     peaks = _climb_apart(target, starts, known, centre, spreads)
 
     total = log_masses.max() + xp.log(xp.exp(log_masses - log_masses.max()).mean())
-    vague = Normal(centre, xp.diag(spreads), total.astype(dtype))
+    vague = Normal(centre, xp.diag(spreads), (total - _FAINT).astype(dtype))
     (laws, is_crowded), stray = laws_at_peaks(target.evaluator(xp), peaks, vague)
     stray = stray._replace(bound=xp.where(stray.bound > vague.bound, stray.bound, -np.inf))
     rows = [xp.concatenate([x, y[None]]) for x, y in zip(laws, stray, strict=True)]

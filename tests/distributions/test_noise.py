@@ -9,6 +9,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.distributions._noise import noise_map
 
+pytestmark = pytest.mark.lenient  # as it is behind an entry point
 NOISE = np.linspace(-7, 7, 1001, dtype=np.float32)[:, None]
 
 

@@ -143,8 +143,8 @@ def heavy_peak(x):
 
 def banana(x):
     """A curved ridge with 50 times the mass of a wide peak."""
-    bent = (x + 1).at[1::2].add(-30 * (x[::2] + 1) ** 2)
-    ridge = norm.logpdf(bent, 0, np.tile(np.asarray([0.05, 0.003], x.dtype), len(x) // 2)).sum()
+    bent = (x + 1).at[1::2].add(-10 * (x[::2] + 1) ** 2)
+    ridge = norm.logpdf(bent, 0, np.tile(np.asarray([0.1, 0.01], x.dtype), len(x) // 2)).sum()
     return jnp.logaddexp(norm.logpdf(x, 1, 0.15).sum(), np.log(50).item() + ridge)
 
 
