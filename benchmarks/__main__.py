@@ -21,13 +21,16 @@ from benchmarks import (
     chains,
     densities,
     families,
+    filtering,
     first_calls,
     likelihoods,
     nuts,
     particles,
     posterior,
     proposals,
+    pseudo_marginal,
     scale,
+    second_routes,
     small,
 )
 from benchmarks.harness import Compiled, N, Row, follows, print_table, save_chart
@@ -40,6 +43,9 @@ SECTIONS += (
     "boxes",
     "nuts",
     "particles",
+    "second-routes",
+    "filtering",
+    "pseudo-marginal",
     "proposals",
     "transport",
     "bridge",
@@ -133,6 +139,12 @@ def run_section(section, arguments):
             return nuts.report(arguments.rows)
         case "particles":
             return particles.report()
+        case "second-routes":
+            return second_routes.report(arguments.rows)
+        case "filtering":
+            return filtering.report()
+        case "pseudo-marginal":
+            return pseudo_marginal.report()
         case "proposals":
             return proposals.report(arguments.rows)
         case "transport":

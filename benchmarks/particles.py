@@ -1,13 +1,9 @@
-"""The particle filter against the ``particles`` package, ``smc`` against BlackJAX, and coverage.
-
-That package needs NumPy 1, so ``PARTICLES_PYTHON`` names a Python that has it.
-"""
+"""``smc`` against BlackJAX, and what the checks of ``smc`` and ``rare_event`` cost."""
 
 import functools
+import itertools
 import json
-import os
-import subprocess
-from pathlib import Path
+import sys
 
 import blackjax
 import jax
@@ -16,47 +12,13 @@ import numpy as np
 from blackjax.smc import adaptive_tempered, resampling
 
 import jaxsim as js
-from benchmarks.harness import seconds_for, short
+from benchmarks import first_calls
+from benchmarks.harness import in_new_process, seconds_for, short
 from tests.particles.problems import LOGNORMAL_SUM, REGRESSION, TWO_MODES
 
-OVER_PARTICLES, OVER_BLACKJAX, COVERAGE = 6, 3, (0.90, 0.98)
-N, REPEATS, INTERVALS = 10_000, 60, 200
-MU, RHO, SIGMA = -1.0, 0.97, 0.18
-
-
-def volatility(key, data, n):
-    return js.particle_filter(
-        key,
-        js.Normal(MU, SIGMA / (1 - RHO**2) ** 0.5),
-        lambda x: js.Normal(MU + RHO * (x - MU), SIGMA),
-        lambda x: js.Normal(0.0, jnp.exp(x / 2)),
-        data,
-        n,
-    ).log_likelihood
-
-
-def filters():
-    if not (python := os.environ.get("PARTICLES_PYTHON")):
-        print("\nNo filter is timed: set PARTICLES_PYTHON to a Python that has `particles`.")
-        return True
-    print("\n| Particles | jaxsim, ns | `particles`, ns | Speed-up | Log likelihoods |")
-    print("|--:|--:|--:|--:|---|")
-    ratios, script = [], Path(__file__).with_name("filter_peer.py")
-    for n in (1000, 100_000):
-        command = [python, "-P", script, *map(str, (n, MU, RHO, SIGMA))]
-        peer = json.loads(subprocess.check_output(command))
-        data, keys = (
-            np.float32(peer["data"]),
-            jax.random.split(jax.random.key(0), len(peer["logs"])),
-        )
-        run = jax.jit(functools.partial(volatility, data=data, n=n))
-        logs = [float(run(key)) for key in keys]
-        seconds = np.median([seconds_for(functools.partial(run, key)) for key in keys])
-        ratios.append(peer["seconds"] / seconds)
-        times = " | ".join(short(1e9 * x / n / len(data)) for x in (seconds, peer["seconds"]))
-        spreads = "; ".join(f"{np.mean(x):.2f} ± {np.std(x):.2f}" for x in (logs, peer["logs"]))
-        print(f"| {n:,} | {times} | {ratios[-1]:.1f}x | {spreads} |", flush=True)
-    return min(ratios) >= OVER_PARTICLES
+OVER_BLACKJAX, MOST_WARM, MOST_FIRST = 3, 1.5, 1
+N, REPEATS = 10_000, 60
+PROBLEMS = REGRESSION, TWO_MODES, LOGNORMAL_SUM
 
 
 def with_blackjax(problem, move, steps, key):
@@ -118,24 +80,38 @@ def evidence():
     return min(ratios) >= OVER_BLACKJAX
 
 
-def coverage():
-    print(f"\n| Problem | Of {INTERVALS} intervals at 95 % | RMSE |\n|---|--:|--:|")
-    shares = []
-    for problem in (REGRESSION, TWO_MODES, LOGNORMAL_SUM):
+def time_calls(index, check, is_jitted):
+    """In a fresh process: the first call, and the median of the next."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    call = functools.partial(PROBLEMS[index].estimate, n=N, check=check, progress=False)
+    call, keys = jax.jit(call) if is_jitted else call, list(jax.random.split(jax.random.key(0), 8))
+    first, *later = (seconds_for(functools.partial(call, key)) for key in keys)
+    return first, np.median(later)
 
-        def interval(key, problem=problem):
-            return problem.estimate(key, N).interval()
 
-        low, high = js.replicate(
-            jax.random.key(0), interval, INTERVALS, truth=(0, 0), chunk=1
-        ).estimates
-        shares.append(np.mean((low < problem.truth) & (problem.truth < high)))
-        rmse = np.sqrt(np.mean((np.float64(low + high) / 2 - problem.truth) ** 2))
-        print(f"| {problem.name} | {shares[-1]:.1%} | {rmse:.2g} |", flush=True)
-    return COVERAGE[0] <= min(shares) and max(shares) <= COVERAGE[1]
+def cost_of_checks():
+    unit = in_new_process(first_calls.__name__, first_calls.UNIT)["seconds"]
+    print(f"\nThe first call of `jax.random.gamma` takes {unit:.2f} s.\n")
+    print("| Problem | Call | Warm, s | Checked | Ratio | First, s | Checked | Units added |")
+    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    passes = True
+    for (i, problem), is_jitted in itertools.product(enumerate(PROBLEMS), (0, 1)):
+        (first, warm), (first_checked, warm_checked) = (
+            in_new_process(__spec__.name, f"{i} {check} {is_jitted}") for check in (0, 1)
+        )
+        ratio, added = warm_checked / warm, (first_checked - first) / unit
+        passes &= ratio <= MOST_WARM and added <= MOST_FIRST
+        figures = map(short, (warm, warm_checked, ratio, first, first_checked, added))
+        cells = problem.name, "under `jit`" if is_jitted else "eager", *figures
+        print(f"| {' | '.join(cells)} |", flush=True)
+    return passes
 
 
 def report():
     print("\n### Particles")
-    verdicts = [part() for part in (filters, evidence, coverage)]
+    verdicts = [part() for part in (cost_of_checks, evidence)]
     return all(verdicts)
+
+
+if __name__ == "__main__":
+    print(json.dumps(time_calls(*map(int, sys.argv[1].split()))))

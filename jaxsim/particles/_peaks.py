@@ -26,6 +26,7 @@ from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.gradients import held
 from jaxsim._tracing.placement import own_mesh
 from jaxsim._tracing.staging import Staged, width_of
+from jaxsim._tracing.watching import watched
 from jaxsim.distributions._fitted import DEGREES, log_noise_density, widened
 from jaxsim.particles._bridge import Run
 from jaxsim.particles._peak_search import Mixture, climbs_per_island, search
@@ -86,7 +87,8 @@ def with_missed_peaks(key: Array, run: Run) -> tuple[Population, list[Caveat]]:
         with own_mesh(bridge.sharding):
             starts, particles = _coordinates(bridge.space, run.space, run.starts, population)
             mixture = search(target, starts, particles, population.log_masses)
-            population, caveats = _weigh(key, target, mixture, particles, population)
+            work = 2 * math.prod(particles.shape[:2]) * width_of(target)
+            population, caveats = watched(_weigh, work, key, target, mixture, particles, population)
     if _depends_on_point(bridge.score):
         # Only a likelihood that is level gives all the islands the very same mass.
         logs, levels = readable((run.population.log_masses, run.population.history.levels))

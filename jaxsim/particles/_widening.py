@@ -26,12 +26,13 @@ from jaxsim._spaces.space import Space
 from jaxsim._tracing.ahead import compile_ahead
 from jaxsim._tracing.placement import own_mesh
 from jaxsim._tracing.staging import width_of
+from jaxsim._tracing.watching import watched
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._noise import NoiseMap, noise_map
 from jaxsim.distributions._pointwise import laws_in
 from jaxsim.particles._bridge import Run, finish, first_cloud
 from jaxsim.particles._cells import compare
-from jaxsim.particles._loop import Cloud, advance, run
+from jaxsim.particles._loop import Cloud, advance, run, work_of_stage
 from jaxsim.particles._moves import Particle
 from jaxsim.particles._population import ISLANDS, History, Population
 from jaxsim.particles._tempering import Tempering
@@ -133,7 +134,8 @@ def with_missed_parts(
     key: Array, first: Run, dist: Distribution, progress: bool | None
 ) -> tuple[Population, list[Caveat]]:
     with own_mesh(first.bridge.sharding):
-        if (started := _start(key, first, dist)) is None:
+        work = work_of_stage(first.bridge, math.prod(first.starts.shape[:2]))
+        if (started := watched(_start, work, key, first, dist)) is None:
             return first.population, []
         bridge, cloud, log_shares = started
         cloud = run(fold_in(key, 0), bridge, cloud, None, progress)

@@ -37,6 +37,20 @@ def named():
     )
 
 
+def rounding_copula():
+    margins = js.LogNormal(1.0, 0.8), js.Weibull(1.5, 4.0), js.Pareto(3.0, 2.0)
+    correlation = [[1, 0.5, 0.3], [0.5, 1, 0.4], [0.3, 0.4, 1]]
+    return js.Transformed(
+        js.MultivariateNormal(np.zeros(3), correlation),
+        lambda z: jnp.stack(
+            [m.quantile(js.Normal().cdf(y)) for m, y in zip(margins, z, strict=True)]
+        ),
+        lambda x: jnp.stack(
+            [js.Normal().quantile(m.cdf(y)) for m, y in zip(margins, x, strict=True)]
+        ),
+    )
+
+
 def _gust():
     inside = lambda x: stats.gumbel_r.pdf(x) * Z.sf(7.5 - x / 10)  # noqa: E731
     return integrate.quad(inside, -5, 40, epsabs=0, points=[5, 15])[0]
@@ -107,6 +121,7 @@ EVENTS = {
         0,
         stats.beta(2, 6).sf([0.9, 0.95]).sum(),
     ),
+    "a map that rounds in its tail": (jnp.sum, rounding_copula, 500, 7.42e-8),
 }
 
 
@@ -148,6 +163,16 @@ def banana(x):
     return jnp.logaddexp(norm.logpdf(x, 1, 0.15).sum(), np.log(50).item() + ridge)
 
 
+def plateau(x):
+    return jnp.where(x @ x < 1, np.log(1e4).item(), 0.0)
+
+
+def funnel(x):
+    """Neal's, over a wide prior."""
+    own = norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+    return own - norm.logpdf(x, 0, 10).sum()
+
+
 SCATTERED = np.random.default_rng(1).normal(size=(5, 6)) * 2
 
 # The prior, the log likelihood and the log evidence.
@@ -164,19 +189,7 @@ POSTERIORS = {
     ),
     "twenty dimensions": peaks_under_normal([1, 9], [1, -1], [0.3, 0.2], size=20, sd=2.0),
     "a peak with heavy tails": (box(8, 2.0), heavy_peak, np.log1p(np.e**2) - 8 * np.log(4)),
+    "a narrow, curved ridge": (box(6, 2.0), banana, np.log(51 / 4**6)),
+    "a plateau": (box(6, 3.0), plateau, np.log1p(9999 * np.pi**3 / 6**7)),
+    "a funnel": (js.Normal(np.zeros(10), 10.0), funnel, 0.0),
 }
-PLATEAU = box(6, 3.0), lambda x: jnp.where(x @ x < 1, np.log(1e4).item(), 0.0), 0.7455
-
-
-def rounding_copula():
-    margins = js.LogNormal(1.0, 0.8), js.Weibull(1.5, 4.0), js.Pareto(3.0, 2.0)
-    correlation = [[1, 0.5, 0.3], [0.5, 1, 0.4], [0.3, 0.4, 1]]
-    return js.Transformed(
-        js.MultivariateNormal(np.zeros(3), correlation),
-        lambda z: jnp.stack(
-            [m.quantile(js.Normal().cdf(y)) for m, y in zip(margins, z, strict=True)]
-        ),
-        lambda x: jnp.stack(
-            [js.Normal().quantile(m.cdf(y)) for m, y in zip(margins, x, strict=True)]
-        ),
-    )

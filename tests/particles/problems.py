@@ -30,16 +30,16 @@ class Evidence(NamedTuple):
     def run(self, key, n, **options):
         return js.smc(key, self.prior, self.log_likelihood, n, **options)
 
-    def estimate(self, key, n):
-        return self.run(key, n).log_normalizer
+    def estimate(self, key, n, **options):
+        return self.run(key, n, **options).log_normalizer
 
 
 class LognormalSum:
     name = "five lognormals sum to over 200"
     truth = 3.55e-7  # by the conditional estimator of Asmussen and Kroese (2006)
 
-    def estimate(self, key, n):
-        return js.rare_event(key, jnp.sum, js.LogNormal(np.zeros(5), 1.0), 200.0, n)
+    def estimate(self, key, n, **options):
+        return js.rare_event(key, jnp.sum, js.LogNormal(np.zeros(5), 1.0), 200.0, n, **options)
 
 
 def regression(beta):
