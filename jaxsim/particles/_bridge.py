@@ -188,6 +188,13 @@ class Run(NamedTuple):
     starts: Array  # the coordinates of the first draws
     space: Space | None  # unbounded coordinates for the prior, unless it draws integers
 
+    def unbounded_starts(self, count: int) -> Array:
+        """The first draws in ``space``, in rows: so many from each island."""
+        own, space = self.bridge.space, self.space
+        assert space is not None
+        rows = self.starts[:, :count].reshape(-1, own.size)
+        return map_points(lambda x: space.coordinates(own.position(x)[0]), rows)
+
 
 def run_bridge(
     key: Array,

@@ -20,15 +20,16 @@ from jaxsim._runtime.host import readable
 from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import matmul
-from jaxsim._spaces.space import Space
 from jaxsim._tracing.ahead import compile_ahead
 from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.gradients import held
 from jaxsim._tracing.placement import own_mesh
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim._tracing.watching import watched
+from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._fitted import DEGREES, log_noise_density, widened
 from jaxsim.particles._bridge import Run
+from jaxsim.particles._constant import has_constant
 from jaxsim.particles._peak_search import Mixture, climbs_per_island, search
 from jaxsim.particles._population import ISLANDS, Population
 from jaxsim.random._inversion import standard_normal
@@ -68,9 +69,8 @@ class _Posterior(NamedTuple):
 
 def compile_weighing(run: Run) -> None:
     if (target := _target_of(run)) is not None:
-        given = run.bridge.space, run.space, run.starts, run.population
-        particles = compile_ahead(_coordinates, *given)[1]
-        compile_ahead(_weigh, example_key(), target, Mixture.like(particles), particles, given[3])
+        mixture = Mixture.like(particles := compile_ahead(_coordinates, run)[1])
+        compile_ahead(_weigh, example_key(), target, mixture, particles, run.population)
 
 
 def _target_of(run: Run) -> Unconstrained | None:
@@ -81,12 +81,16 @@ def _target_of(run: Run) -> Unconstrained | None:
     return target if target.has_gradient else None
 
 
-def with_missed_peaks(key: Array, run: Run) -> tuple[Population, list[Caveat]]:
+def with_missed_peaks(key: Array, run: Run, prior: Distribution) -> tuple[Population, list[Caveat]]:
     population, bridge, caveats = run.population, held(run.bridge), list[Caveat]()
     if (target := _target_of(run)) is not None:
         with own_mesh(bridge.sharding):
-            starts, particles = _coordinates(bridge.space, run.space, run.starts, population)
+            starts, particles = _coordinates(held(run))
             mixture = search(target, starts, particles, population.log_masses)
+            if (is_sound := has_constant(fold_in(key, 3), run, prior)) is not True:
+                mixture = mixture._replace(
+                    log_masses=jnp.where(is_sound, mixture.log_masses, -np.inf)
+                )
             work = 2 * math.prod(particles.shape[:2]) * width_of(target)
             population, caveats = watched(_weigh, work, key, target, mixture, particles, population)
     if _depends_on_point(bridge.score):
@@ -103,11 +107,11 @@ def _depends_on_point(function: Staged) -> bool:
 
 
 @jax.jit
-def _coordinates(own: Space, space: Space, starts: Array, population: Population) -> Any:
+def _coordinates(run: Run) -> tuple[Array, Array]:
     """Of the first draws that are to climb, and of the particles."""
-    starts = starts[:, : climbs_per_island(starts.shape[1], space.size)].reshape(-1, own.size)
-    starts = map_points(lambda x: space.coordinates(own.position(x)[0]), starts)
-    return starts, map_points(space.coordinates, population.positions, 2)
+    assert run.space is not None
+    starts = run.unbounded_starts(climbs_per_island(run.starts.shape[1], run.space.size))
+    return starts, map_points(run.space.coordinates, run.population.positions, 2)
 
 
 @jax.jit

@@ -159,7 +159,9 @@ def smc(
 
     make = functools.partial(Tempering, score=score, first=ends[0], last=ends[1])
     run = run_bridge(key, make, prior, n, kernel, mesh, progress, compile_next)
-    population, caveats = with_missed_peaks(fold_in(key, 5), run) if check else (run.population, [])
+    population, caveats = run.population, list[Caveat]()
+    if check:
+        population, caveats = with_missed_peaks(fold_in(key, 5), run, prior)
     result = _gather(key, population, held(score), n=int(n))._carrying(*caveats)
     result = likelihood.seen_at(result.samples, source=held(prior)).report(result)
     return _with_gradient(key, result, run.bridge, prior)

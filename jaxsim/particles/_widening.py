@@ -32,6 +32,7 @@ from jaxsim.distributions._noise import NoiseMap, noise_map
 from jaxsim.distributions._pointwise import laws_in
 from jaxsim.particles._bridge import Run, finish, first_cloud
 from jaxsim.particles._cells import compare
+from jaxsim.particles._constant import has_constant
 from jaxsim.particles._loop import Cloud, advance, run, work_of_stage
 from jaxsim.particles._moves import Particle
 from jaxsim.particles._population import ISLANDS, History, Population
@@ -138,6 +139,8 @@ def with_missed_parts(
         if (started := watched(_start, work, key, first, dist)) is None:
             return first.population, []
         bridge, cloud, log_shares = started
+        if isinstance(bridge.law, _Standardised):
+            log_shares = jnp.where(has_constant(fold_in(key, 2), first, dist), log_shares, -np.inf)
         cloud = run(fold_in(key, 0), bridge, cloud, None, progress)
         return _join(key, first.population, bridge, cloud, log_shares)
 
@@ -145,10 +148,8 @@ def with_missed_parts(
 def _as_noise(first: Run, dist: Distribution) -> NoiseMap | None:
     if (exact := noise_map(dist)) is not None or (space := first.space) is None:
         return exact
-    rows = map_points(
-        lambda x: space.coordinates(first.bridge.space.position(x)[0]), first.starts[:, :8], 2
-    )
-    low, centre, high = jnp.quantile(rows, jnp.array([0.16, 0.5, 0.84], rows.dtype), axis=(0, 1))
+    rows = first.unbounded_starts(8)
+    low, centre, high = jnp.quantile(rows, jnp.array([0.16, 0.5, 0.84], rows.dtype), axis=0)
     return _Standardised(first.bridge.log_prior, space, centre, (high - low) / 2)
 
 

@@ -102,3 +102,32 @@ def test_a_likelihood_with_no_gradient(key):
 
     truth = stats.norm.expect(lambda x: stats.norm.pdf(np.sin(x), 0.5, 0.3))
     assert_near(js.smc(key, js.Normal(), log_likelihood, 2000).log_normalizer, np.log(truth), 0.05)
+
+
+class Bell(js.Distribution):
+    """A normal law, whose log density may be off by a constant."""
+
+    offset: jax.Array
+
+    def sample(self, key, shape=()):
+        return js.random.normal(key, (*shape, 2))
+
+    def log_prob(self, x):
+        return norm.logpdf(x).sum(axis=-1) + self.offset
+
+
+def test_a_density_without_its_constant_misleads_no_second_route(key):
+    def log_likelihood(x):
+        return norm.logpdf(x, 1.0, 0.1).sum()
+
+    evidence = 2 * stats.norm.logpdf(1, 0, np.hypot(1, 0.1))
+    for offset in (0.0, 1.84, -0.5):
+        law = Bell(jnp.float32(offset))
+        # With its constant the fresh draws count, and the particles alone are not so precise.
+        assert_near(
+            js.smc(key, law, log_likelihood, 4000).log_normalizer,
+            evidence,
+            0.1 if offset else 0.012,
+        )
+        chance = stats.norm.sf(4)
+        assert_near(js.rare_event(key, lambda x: x[0], law, 4.0, 4000), chance, 0.15 * chance)
