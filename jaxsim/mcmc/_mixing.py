@@ -40,7 +40,8 @@ _SHORT = (
 )
 _STUCK = (
     "a chain is stuck: its draws of {which} are constant, so they estimate nothing; use a smaller "
-    "scale or none, give every entry a block in gibbs, and pass integer=True to walk on integers"
+    "scale or none, give every entry a block in gibbs, and for integers give random_walk "
+    "integer=True"
 )
 _CONSTANT = (
     "the draws of {which} are constant: either that value is certain, or the chain is stuck; to "

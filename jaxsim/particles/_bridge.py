@@ -185,14 +185,14 @@ class Run(NamedTuple):
 
     population: Population
     bridge: Bridge
-    starts: Array  # the coordinates of the first draws
+    starts: Particle  # the first draws
     space: Space | None  # unbounded coordinates for the prior, unless it draws integers
 
     def unbounded_starts(self, count: int) -> Array:
         """The first draws in ``space``, in rows: so many from each island."""
         own, space = self.bridge.space, self.space
         assert space is not None
-        rows = self.starts[:, :count].reshape(-1, own.size)
+        rows = self.starts.coordinates[:, :count].reshape(-1, own.size)
         return map_points(lambda x: space.coordinates(own.position(x)[0]), rows)
 
 
@@ -240,13 +240,13 @@ def run_bridge(
             cloud, status = compile_ahead(_start, key, bridge, prior, size=size)
             compile_ahead(advance, example_key(), begun(cloud), cloud, np.int32(0))
             population = compile_ahead(finish, begun(cloud), cloud, status)
-            compile_next(Run(population, bridge, cloud.points.coordinates, held(unbounded)))
+            compile_next(Run(population, bridge, cloud.points, held(unbounded)))
         cloud, status = watched(_start, work, key, bridge, prior, size=size)
         with naming_nans([bridge.score], status):
             status.raise_if_failed()
         bridge = begun(cloud)
         population = finish(bridge, run(fold_in(key, 0), bridge, cloud, None, progress), status)
-    return Run(population, whole, cloud.points.coordinates, held(unbounded))
+    return Run(population, whole, cloud.points, held(unbounded))
 
 
 @functools.partial(jax.jit, static_argnames="size")

@@ -42,14 +42,25 @@ def compare(routes: tuple[Array, Array], log_masses: Array) -> Comparison:
     return Comparison((first, second), *doubts)
 
 
+def _measured(masses: Array) -> tuple[Array, Array]:
+    """The means over the islands, and the squares of their relative errors."""
+    means = masses.mean(axis=1)
+    errors = (masses / means[:, None]).var(axis=1) / (ISLANDS - 1)
+    return means, jnp.where(means > 0, errors + jnp.finfo(means.dtype).eps, np.inf)
+
+
 def _trust(masses: Array) -> tuple[Array, Array, Array]:
     """The weight of each route in each cell, from the mass by route, island and cell."""
-    means = masses.mean(axis=1)
-    errors = (masses / means[:, None]).var(axis=1) / (ISLANDS - 1)  # relative, and squared
-    errors = jnp.where(means > 0, errors + jnp.finfo(means.dtype).eps, np.inf)
+    means, errors = _measured(masses)
     # A route goes wrong by missing mass, so a gap beyond chance is the error of the lower.
     shares = means / means.max(axis=0)
     deviance = 2 * (1 / shares - 1 + jnp.log(shares)) / errors.sum(axis=0)  # as for gamma laws
+    # The first route may also be a little low in all the cells that both know well.
+    totals, doubts = _measured(
+        jnp.where(errors.max(axis=0) < 1 / _LEAST_WORTH, masses, 0).sum(axis=2)
+    )
+    excess = jnp.log(totals[0] / totals.max()) ** 2 - doubts.sum()
+    errors = errors.at[0].multiply(1 + jnp.fmax(excess / doubts[0], 0))
     worth = 1 / (errors + jnp.fmax(jnp.log(shares) ** 2 * (1 - _CHANCE_GAP**2 / abs(deviance)), 0))
     trust, is_thin = jnp.nan_to_num(worth / worth.sum(axis=0)), worth.sum(axis=0) < _LEAST_WORTH
     disputed = jnp.where(is_thin, abs(means[0] - means[1]), 0).sum()

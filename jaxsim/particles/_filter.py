@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim._results.caveats import Caveat
+from jaxsim._results.caveats import Caveat, warn
 from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
@@ -20,6 +20,7 @@ from jaxsim._runtime.arguments import (
     as_numbers,
     check_size,
     common_float,
+    is_float,
     masked_as_nan,
     require,
 )
@@ -48,6 +49,7 @@ from jaxsim.particles._fisher import (
     shift_of_log_likelihood,
     transition_term,
 )
+from jaxsim.particles._forward import is_one_integer, lost_at
 from jaxsim.particles._genealogy import Genealogy
 from jaxsim.particles._loop import Cloud, Scheme, run
 from jaxsim.particles._observation import log_density_of_seen
@@ -109,7 +111,10 @@ class _Filter(Scheme):
         row = {"mean": mean, "variance": variance, "ess": len(weights) / average(weights)}
         if self.keeps_paths:
             row |= {"states": states, "log_weights": cloud.log_weights[0]}
-        return row["ess"] < _LEAST_SHARE * len(weights), _recorded(cloud, row)
+        history = _recorded(cloud, row)
+        if self.checks and all(map(is_float, jax.tree.leaves(states))):  # integers have no slope
+            history["genealogy"] = history["genealogy"].weighed(cloud.log_weights[0], row["ess"])
+        return row["ess"] < _LEAST_SHARE * len(weights), history
 
     def move(self, key: Array, cloud: Cloud, parents: Array) -> tuple[Any, Any]:
         time = jnp.minimum(cloud.stage + 1, len(cloud.gains) - 1)
@@ -175,8 +180,8 @@ def particle_filter(
     It runs the filter again and keeps the paths, and its variance grows with time.
 
     The particles are resampled when their effective number is under n / 2. A warning names the
-    time at which that number, or that of their ancestors, is under 5. ``check=False`` saves the
-    work of following the descent, so it gives no standard error and no warning about ancestors.
+    time at which that number is under 5, or at which the particles lost the state. ``check=False``
+    saves the work of following their descent, so it gives no standard error and only the first.
     If no particle could have given an observation, the error names its index.
 
     >>> data = jnp.array([0.5, jnp.nan, 2.0])
@@ -218,11 +223,16 @@ def particle_filter(
     cloud = _start(key, scheme, start, n)
     caveats = _index_caveats(key, scheme, cloud)
     cloud = run(fold_in(key, 0), scheme, cloud, length, progress)
-    result = _finish(key, cloud)._carrying(*caveats).check()
+    result, is_small = _finish(key, cloud), check and is_one_integer(state)
+    density = held(stage_density(transition, draw)) if paths or is_small else None
+    if is_small and density is not None:
+        known = scheme.log_density, scheme.data, cloud.gains[:, 0], result._std_error, cloud.points
+        time = lost_at(start, density, *known)
+        result = with_fields(result, _lost_at=jnp.where(time < 0, result._lost_at, time))
+    result = result._carrying(*caveats).check()
     if paths:
         kept = {name: cloud.history[name] for name in ("states", "log_weights", "parents")}
-        past = Past(**kept, log_transition=held(stage_density(transition, draw)))
-        result = with_fields(result, _past=past)
+        result = with_fields(result, _past=Past(**kept, log_transition=density))
     if not any(map(may_move, jax.tree.leaves(source))):
         return result
     model = Model(
@@ -288,6 +298,8 @@ def _timed(name: str, function: Any) -> Callable[[Any, Array], Any]:
         raise TypeError(f"{name} must be a function, such as lambda x: js.Normal(x, 1)")
     parameters = inspect.signature(function).parameters.values()
     needed = [x for x in parameters if x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD]
+    if len(needed) < 2 and [x.name for x in parameters][1:2] in (["t"], ["time"]):
+        warn(f"{name} is not given the time, since its second argument has a default; remove that")
     return function if len(needed) > 1 else lambda state, _: function(state)
 
 

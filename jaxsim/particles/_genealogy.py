@@ -45,6 +45,12 @@ class Genealogy(NamedTuple):
         zero = jnp.zeros((), dtype)
         return cls(own, own, zero, zero, Shift.start(scores), jnp.full((), -1, np.int32))
 
+    def weighed(self, log_weights: Array, ess: Array) -> "Genealogy":
+        is_even = ess > len(log_weights) / np.e  # as after a push of under 1
+        old, new = self.shift.tilt, lambda: self.shift.tilt_of(log_weights)
+        tilt = shortcut(is_even, lambda: old, lambda: jnp.where(is_even, old, new()))
+        return self._replace(shift=self.shift._replace(tilt=tilt))
+
     def descend(self, parents: Array, states: Any, time: Array) -> "Genealogy":
         """After a resampling at this time, and a move to these states."""
         n, older, younger = len(parents), take(self.older, parents), take(self.younger, parents)

@@ -15,14 +15,17 @@ from jaxsim.distributions._flow import log_volume, whitening
 from jaxsim.particles._clusters import far_apart, squared_distances
 from jaxsim.particles._population import ISLANDS
 from jaxsim.targets._climb import Peaks, climb
-from jaxsim.targets._normals import Normal
+from jaxsim.targets._normals import Normal, log_mass
 from jaxsim.targets._parts import MOST_PARTS, laws_at_peaks
 from jaxsim.targets._unconstrained import Unconstrained
 
 # Budgets for the short climbs: their rounds, their number, and the numbers in their matrices.
-_FIRST_ROUNDS, _PARTICLES_PER_CLIMB, _CLIMBS_PER_COORDINATE, _MOST_NUMBERS = 8, 4, 200, 2**19
+_FIRST_ROUNDS, _PARTICLES_PER_CLIMB, _CLIMBS_PER_COORDINATE, _MOST_NUMBERS = 10, 4, 200, 2**19
+# In spreads. A long step is soon there, but may leap from the foot of one peak to another's side.
+_FIRST_STEPS = 1, 0.1, 0.01
 # A climb that a valley parts from the particles counts as so many times further off, squared.
 _BEYOND_VALLEY = 1e4
+_LIGHT = 3  # a peak whose curvature gives it a log mass so far under the evidence has 5 %
 _FAINT = 7  # a law with no peak, as in a funnel, counts if its log mass is this near the evidence
 
 
@@ -35,12 +38,14 @@ class Mixture(NamedTuple):
     log_volumes: Array
     log_masses: Array
     is_crowded: Array  # there were more peaks than parts
+    tallest: Array  # the height of a peak that seems heavy, whether or not a law fits it
 
     @classmethod
     def like(cls, particles: Any) -> "Mixture":
         """Its types."""
         shapes = [(MOST_PARTS + 1, *particles.shape[2:] * rank) for rank in (1, 2, 2, 0, 0)]
-        return cls._make([*(np.empty(x, particles.dtype) for x in shapes), np.False_])
+        *rows, tallest = (np.empty(x, particles.dtype) for x in (*shapes, ()))
+        return cls._make([*rows, np.False_, tallest])
 
 
 def climbs_per_island(particles: int, size: int) -> int:
@@ -74,7 +79,10 @@ def search(target: Unconstrained, starts: Array, particles: Array, log_masses: A
     stray = stray._replace(bound=xp.where(stray.bound > vague.bound, stray.bound, -np.inf))
     rows = [xp.concatenate([x, y[None]]) for x, y in zip(laws, stray, strict=True)]
     centres, factors, bounds = (x[xp.argsort(-rows[2])] for x in rows)
-    return Mixture(centres, factors, whitening(factors), log_volume(factors), bounds, is_crowded)
+    is_heavy = peaks.is_settled & (log_mass(peaks.heights, peaks.factors) > total - _LIGHT)
+    tallest = xp.where(is_heavy, peaks.heights, -np.inf).max()
+    shapes = factors, whitening(factors), log_volume(factors)
+    return Mixture(centres, *shapes, bounds, is_crowded, tallest)
 
 
 def _climb_apart(
@@ -83,10 +91,15 @@ def _climb_apart(
     """``known`` are some particles, in units of the spreads from the centre. They climb too."""
     xp, count = namespace(starts), len(known)
     evaluate, factor = target.evaluator(xp, len(starts)), xp.diag(spreads)
-    early, anchors = climb(evaluate, starts, factor, _FIRST_ROUNDS), centre + spreads * known
+    scales = np.resize(np.array(_FIRST_STEPS, starts.dtype), (len(starts), 1, 1))
+    early = climb(evaluate, starts, scales * factor, _FIRST_ROUNDS)
+    anchors = centre + spreads * known
     rows = (early.points - centre) / spreads
     gaps = squared_distances(rows, known)
-    is_parted = evaluate((early.points + anchors[gaps.argmin(axis=1)]) / 2)[0] < early.heights
+    ways = anchors[gaps.argmin(axis=1)] - early.points
+    shares = np.array([0.1, 0.5], starts.dtype)[:, None, None]
+    between = evaluate((early.points + shares * ways).reshape(-1, ways.shape[1]))[0]
+    is_parted = between.reshape(2, -1).min(axis=0) < early.heights
     appeal = xp.where(early.heights > -np.inf, xp.where(is_parted, _BEYOND_VALLEY, 1), 0)
     chosen = far_apart(rows, appeal.astype(rows.dtype), gaps.min(axis=1), 2 * count)
     chosen = xp.concatenate([chosen, largest(early.heights, count)])

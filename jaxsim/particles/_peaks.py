@@ -41,10 +41,11 @@ _HEAVY_SHARE = 0.3  # of the draws around a peak, whose shape is known only roug
 _LEAST_CAP = 2  # on a weight, in units of the evidence
 _BAND = 8  # the weights within this factor of the cap show what may lie beyond it
 _SIGNIFICANT = 4  # standard errors
+_LEAST_ABOVE = 10  # first draws above a plateau; fewer give no measure of what is there
 
 _UNWEIGHED = (
     "the particles passed by some mass that a climb found, and its shape is too far from normal to "
-    "weigh it all, so the evidence is too low and the draws lack it; start from a narrower law, as "
+    "weigh it all, so the evidence may be too low; start from a narrower law, as "
     "with js.tune and js.importance, or raise n"
 )
 _CROWDED = (
@@ -52,8 +53,8 @@ _CROWDED = (
     "weighed, so the evidence may be too low; remove any symmetry of the model, or raise n"
 )
 _PLATEAU = (
-    "the likelihood is the same at every draw from the prior, so nothing leads to a place where "
-    "it differs, and the error bar cannot show one; give it a slope, narrow the prior, or raise n"
+    "the likelihood is the same at nearly every draw from the prior, so nothing leads to a place "
+    "where it differs, and no error bar can show one; give it a slope, narrow the prior, or raise n"
 )
 
 
@@ -94,9 +95,8 @@ def with_missed_peaks(key: Array, run: Run, prior: Distribution) -> tuple[Popula
             work = 2 * math.prod(particles.shape[:2]) * width_of(target)
             population, caveats = watched(_weigh, work, key, target, mixture, particles, population)
     if _depends_on_point(bridge.score):
-        # Only a likelihood that is level gives all the islands the very same mass.
-        logs, levels = readable((run.population.log_masses, run.population.history.levels))
-        is_level = (logs == logs[0]).all() & (levels[0] == 1)
+        floor = (scores := readable(run.starts.score)).min()
+        is_level = (floor > -np.inf) & ((scores > floor).sum() < _LEAST_ABOVE)
         caveats.append(Caveat.of(_PLATEAU, is_level))
     return population, caveats
 
@@ -110,7 +110,7 @@ def _depends_on_point(function: Staged) -> bool:
 def _coordinates(run: Run) -> tuple[Array, Array]:
     """Of the first draws that are to climb, and of the particles."""
     assert run.space is not None
-    starts = run.unbounded_starts(climbs_per_island(run.starts.shape[1], run.space.size))
+    starts = run.unbounded_starts(climbs_per_island(run.starts.score.shape[1], run.space.size))
     return starts, map_points(run.space.coordinates, run.population.positions, 2)
 
 
@@ -121,7 +121,7 @@ def _weigh(
     count, size = math.prod(particles.shape[:2]), particles.shape[1]
     own = population.log_masses.astype(particles.dtype)
     unit = jax.nn.logsumexp(jnp.append(own - math.log(ISLANDS), mixture.log_masses))
-    fresh, ratios = _ratios(key, target, mixture, particles, unit)
+    fresh, ratios, highest = _ratios(key, target, mixture, particles, unit)
     masses = jnp.exp(own - unit)[:, None]
 
     def capped(cap: Any) -> tuple[Array, Array]:
@@ -145,17 +145,19 @@ def _weigh(
     logs = jnp.log((masses - seen) / size) + unit, jnp.log(found / size) + unit
 
     has_missed = beyond_chance(gaps, _SIGNIFICANT) > 0
-    goes_on = beyond_chance(shortfall(cap) - shortfall(cap / _BAND), _SIGNIFICANT) > 0
+    goes_on = beyond_chance(shortfall(cap) - shortfall(cap / _BAND), 2) > 0
+    # The draws around a normal peak lie half their dimension below it.
+    is_unreached = mixture.tallest > highest + particles.shape[2] / 2 + 3
     return population.joined(fold_in(key, 0), fresh, logs), [
-        Caveat.of(_UNWEIGHED, has_missed & goes_on & (cap > _BAND * total)),
+        Caveat.of(_UNWEIGHED, is_unreached | (has_missed & goes_on & (cap > _BAND * total))),
         Caveat.of(_CROWDED, has_missed & mixture.is_crowded),
     ]
 
 
 def _ratios(
     key: Array, target: Unconstrained, mixture: Mixture, particles: Array, unit: Array
-) -> tuple[Any, Array]:
-    """Fresh draws from q; and p / q, less a log ``unit``, at the particles and then at those."""
+) -> tuple[Any, Array, Array]:
+    """Fresh draws from q; p / q at the particles and then at those; and the greatest log p."""
     is_used = mixture.log_masses > -np.inf
     # A light part may be heavier than its normal law shows, so a sixth is shared evenly.
     shares = (
@@ -175,7 +177,7 @@ def _ratios(
     # What has no density is left to the particles.
     to_particles = np.array([np.inf, 0], ratios.dtype)[:, None, None]
     ratios = jnp.where((ratios >= 0) & is_used.any(), ratios, to_particles)
-    return jax.tree.map(lambda x: x[1], positions), ratios
+    return jax.tree.map(lambda x: x[1], positions), ratios, jnp.nanmax(logs)
 
 
 def _over_parts(mixture: Mixture, visit: Any, first: Array) -> Array:

@@ -151,7 +151,7 @@ def rare_event(
 @functools.partial(jax.jit, static_argnames="n")
 def _estimate(key: Array, population: Population, n: int) -> RareEvent:
     log, relative = population.log_mass()
-    value = jnp.exp(log)
+    value = jnp.exp(jnp.minimum(log, 0))  # two routes may sum to a little over 1
     # With room left for its error.
     is_lost = log < np.log(1e3 * jnp.finfo(log.dtype).tiny).item()
     status = population.status.then(Status.first({UNDERFLOW: is_lost}, log=log))

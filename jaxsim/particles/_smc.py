@@ -130,6 +130,7 @@ def smc(
     With ``check``, climbs from the prior look for peaks, and n fresh draws around those give them
     their weight, whether or not the particles found them. That needs a gradient, no integers and at
     most 200 coordinates. A peak that cannot be weighed, or a level likelihood, gives a warning.
+    One that is so narrow that no climb leads to it is missed with none.
 
     A very vague prior, such as ``Gamma(0.001, 0.001)``, has draws that underflow. They keep their
     weight and are not moved, so the evidence is right if the data rule them out; if not, it warns.

@@ -61,21 +61,24 @@ _ROUNDS = (
 
 
 class _Standardised(NoiseMap):
-    """For a law with no map from noise, its unbounded coordinates. ``dist`` is its log density."""
+    """For a law with no map from noise, its unbounded coordinates. ``dist`` is its log density.
+
+    They grow as a sinh, so that widened noise reaches into a heavy tail.
+    """
 
     space: Space
     centre: Array
     spreads: Array
 
     def draw(self, noise: Array) -> Any:
-        return self.space.position(self.centre + self.spreads * noise)[0]
+        return self.space.position(self.centre + self.spreads * jnp.sinh(noise))[0]
 
     def noise(self, draw: Any) -> Array:
-        return (self.space.coordinates(draw) - self.centre) / self.spreads
+        return jnp.arcsinh((self.space.coordinates(draw) - self.centre) / self.spreads)
 
     def log_density(self, noise: Array) -> Array:
-        draw, log_jacobian = self.space.position(self.centre + self.spreads * noise)
-        return self.dist(draw) + log_jacobian + jnp.log(self.spreads).sum()
+        draw, log_jacobian = self.space.position(self.centre + self.spreads * jnp.sinh(noise))
+        return self.dist(draw) + log_jacobian + jnp.log(self.spreads * jnp.cosh(noise)).sum()
 
 
 class _Narrowing(Tempering):
@@ -96,6 +99,7 @@ class _Narrowing(Tempering):
         """Autoregressions that keep the widened noise as it is, and so need no fit."""
         level, (*shape, size) = cloud.history.level, cloud.points.coordinates.shape
         spread = self.scale / jnp.sqrt(1 - level + level * self.scale**2)
+        spread = self.scale if isinstance(self.law, _Standardised) else spread
 
         def step(i: Array, state: tuple[Particle, Array]) -> tuple[Particle, Array]:
             points, log_share = state
@@ -135,7 +139,7 @@ def with_missed_parts(
     key: Array, first: Run, dist: Distribution, progress: bool | None
 ) -> tuple[Population, list[Caveat]]:
     with own_mesh(first.bridge.sharding):
-        work = work_of_stage(first.bridge, math.prod(first.starts.shape[:2]))
+        work = work_of_stage(first.bridge, first.starts.score.size)
         if (started := watched(_start, work, key, first, dist)) is None:
             return first.population, []
         bridge, cloud, log_shares = started
@@ -158,7 +162,7 @@ def _start(key: Array, first: Run, dist: Distribution) -> Any:
     """The bridge, its first cloud, and the log of the share of each island's draws that it is."""
     if first.bridge.space.size > MOST_COORDINATES or (law := _as_noise(first, dist)) is None:
         return None
-    size = max(first.starts.shape[1] // _FEWER, 2)
+    size = max(first.starts.score.shape[1] // _FEWER, 2)
     old, dtype = first.bridge, first.bridge.space.dtype
     count = (law.space if isinstance(law, _Standardised) else old.space.layout).size
     space, one = Space(jax.ShapeDtypeStruct((count,), dtype), None), jnp.ones((), dtype)

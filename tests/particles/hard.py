@@ -121,6 +121,12 @@ EVENTS = {
         0,
         stats.beta(2, 6).sf([0.9, 0.95]).sum(),
     ),
+    "a heavy tail with no map from noise": (
+        lambda x: jnp.maximum(x[0] - 40, 1e3 * (-x[1] - 20)),
+        js.MultivariateT(6.0, np.zeros(4), np.eye(4)),
+        0,
+        5.14e-7,  # by quadrature over the scale that the coordinates share
+    ),
     "a map that rounds in its tail": (jnp.sum, rounding_copula, 500, 7.42e-8),
 }
 
@@ -163,6 +169,10 @@ def banana(x):
     return jnp.logaddexp(norm.logpdf(x, 1, 0.15).sum(), np.log(50).item() + ridge)
 
 
+def halves(x):
+    return jnp.where(x[0] > 0, peaks([0.8], [4], [0.02])(x), peaks([0.2], [-5], [1])(x))
+
+
 def plateau(x):
     return jnp.where(x @ x < 1, np.log(1e4).item(), 0.0)
 
@@ -189,6 +199,7 @@ POSTERIORS = {
     ),
     "twenty dimensions": peaks_under_normal([1, 9], [1, -1], [0.3, 0.2], size=20, sd=2.0),
     "a peak with heavy tails": (box(8, 2.0), heavy_peak, np.log1p(np.e**2) - 8 * np.log(4)),
+    "a narrow peak with half of the prior": (box(6, 10.0), halves, -6 * np.log(20)),
     "a narrow, curved ridge": (box(6, 2.0), banana, np.log(51 / 4**6)),
     "a plateau": (box(6, 3.0), plateau, np.log1p(9999 * np.pi**3 / 6**7)),
     "a funnel": (js.Normal(np.zeros(10), 10.0), funnel, 0.0),

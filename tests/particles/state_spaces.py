@@ -129,7 +129,7 @@ def study(model, series, n, repeats):
     return np.array(scores), np.array(warned)
 
 
-SLOW_WALK = Linear(1.0, 0.02, 1.0)
+SLOW_WALK, WALK = Linear(1.0, 0.02, 1.0), Linear(1.0, 0.1, 1.0)
 JUMP = np.repeat(np.float32([0, 4]), 50)
 STATIC = Linear(np.array([0.5, 1]), np.array([1, 1e-4]), 1.0, view=np.ones((1, 2)))
 WIDE = Linear(np.full(20, 0.95), 0.2, 2.0)
@@ -139,6 +139,14 @@ HARD = {
     "jumps": (SLOW_WALK, [JUMP * x for x in (0.3, 0.35, 0.4, 0.5, 1)], 10_000),
     "drifts": (SLOW_WALK, [np.arange(500) * x for x in (0.006, 0.008, 0.01, 0.02)], 2000),
     "a far start": (Linear(1.0, 0.02, 5.0), [np.full(200, x) for x in (3.5, 4, 5, 8)], 2000),
+    "a late jump": (WALK, [np.repeat([0, x], [45, 5]) for x in (4, 5, 6, 8)], 1000),
+    "a wrong first law": (WALK, [np.full(50, x) for x in (4, 5, 6)], 1000),
+    "the same, for two times": (WALK, [np.full(2, x) for x in (6, 8, 10)], 1000),
+    "a rare switch": (
+        Switching(1 - 2e-5, 1.0),
+        [np.repeat([0, 2], [100 - x, x]) for x in (5, 15, 50)],
+        1000,
+    ),
     "outliers": (Linear(0.9, 0.4, 1.0), [np.eye(100)[40] * x for x in (6, 8, 12, 20)], 2000),
     "a nearly fixed coordinate": (STATIC, [STATIC.simulate(rng, 1000)], 1000),
     "20 dimensions": (WIDE, [WIDE.simulate(rng, 100)], 1000),

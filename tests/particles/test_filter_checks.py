@@ -41,7 +41,7 @@ def test_a_filter_that_lags_names_the_time(key):
 
 @slow
 @pytest.mark.optimized
-@pytest.mark.parametrize("name", ["jumps", "a nearly fixed coordinate"])
+@pytest.mark.parametrize("name", ["jumps", "a late jump", "a wrong first law", "a rare switch"])
 def test_no_miss_is_silent(name):
     scores, warned = study(*HARD[name], repeats=8)
     assert (warned | (abs(scores) < 5)).all()

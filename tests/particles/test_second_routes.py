@@ -32,7 +32,7 @@ def told(call):
         ("a third is missed", 3),
         ("counts", 2),
         ("named inputs", 2),
-        ("a law with no map from noise", 2),
+        ("a heavy tail with no map from noise", 3),
         ("a sphere in small units", 3),
     ],
 )
@@ -77,6 +77,12 @@ def test_a_narrow_mode_and_a_spike_get_their_weight(key):
     assert js.smc(key, *model, N, check=False).log_normalizer.value < evidence - 4
 
 
+def test_a_climb_does_not_leap_from_a_narrow_peak_to_a_wide_one(key):
+    *model, evidence = hard.POSTERIORS["a narrow peak with half of the prior"]
+    for own in jax.random.split(key, 5):
+        assert_near(js.smc(own, *model, 4000).log_normalizer, evidence, 0.05)
+
+
 def test_the_peaks_are_weighed_under_vmap(key):
     *model, evidence = hard.POSTERIORS["a spike with a third"]
     results = jax.vmap(lambda key: js.smc(key, *model, 4000))(jax.random.split(key, 3)).check()
@@ -90,7 +96,7 @@ def test_a_ridge_that_cannot_be_weighed_is_told(key):
 
 
 def test_a_plateau_is_told_and_a_constant_is_not(key):
-    with pytest.warns(js.SamplingWarning, match="the same at every draw"):
+    with pytest.warns(js.SamplingWarning, match="the same at nearly every draw"):
         js.smc(key, hard.box(6, 30.0), hard.plateau, 320)
     assert abs(js.smc(key, js.Normal(), lambda x: 2.0, 320).log_normalizer.value - 2) < 0.1
 
