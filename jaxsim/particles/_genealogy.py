@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._runtime.host import when
 from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.vectors import anywhere, count, take, total
 from jaxsim.particles._shift import Shift, standardised
@@ -46,10 +47,15 @@ class Genealogy(NamedTuple):
         return cls(own, own, zero, zero, Shift.start(scores), jnp.full((), -1, np.int32))
 
     def weighed(self, log_weights: Array, ess: Array) -> "Genealogy":
-        is_even = ess > len(log_weights) / np.e  # as after a push of under 1
-        old, new = self.shift.tilt, lambda: self.shift.tilt_of(log_weights)
-        tilt = shortcut(is_even, lambda: old, lambda: jnp.where(is_even, old, new()))
-        return self._replace(shift=self.shift._replace(tilt=tilt))
+        """With any push of over 1, which leaves under 1 / e of the particles' worth."""
+        shift = self.shift
+
+        def measured() -> Array:
+            means = total(jnp.exp(log_weights)[:, None] * shift.scores, 0) / len(log_weights)
+            return when(anywhere(abs(means) > 1), lambda: shift.tilt_of(log_weights), shift.tilt)
+
+        tilt = when(ess < len(log_weights) / np.e, measured, shift.tilt)
+        return self._replace(shift=shift._replace(tilt=tilt))
 
     def descend(self, parents: Array, states: Any, time: Array) -> "Genealogy":
         """After a resampling at this time, and a move to these states."""
