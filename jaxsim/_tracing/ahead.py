@@ -40,6 +40,11 @@ def compile_ahead(function: Any, *args: Any, **static: Any) -> Any:
     return traced.out_info
 
 
+def was_begun(function: Any, *args: Any, **static: Any) -> bool:
+    """Whether ``compile_ahead`` has had this call. Asking once spares a warm call the others."""
+    return function.trace(*args, **static).jaxpr in _started
+
+
 def may_compile_ahead(tree: Any) -> bool:
     """Whether the call is eager, and its arrays have no place that their types would not show."""
     is_placed = (getattr(x, "committed", False) for x in jax.tree.leaves(tree))

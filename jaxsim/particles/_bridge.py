@@ -24,7 +24,7 @@ from jaxsim._runtime.vectors import take
 from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.space import Space
 from jaxsim._spaces.support import has_angles, is_constraint
-from jaxsim._tracing.ahead import compile_ahead, may_compile_ahead
+from jaxsim._tracing.ahead import compile_ahead, may_compile_ahead, was_begun
 from jaxsim._tracing.gradients import held
 from jaxsim._tracing.placement import over_mesh, own_mesh
 from jaxsim._tracing.staging import Staged, width_of
@@ -236,7 +236,8 @@ def run_bridge(
 
     with own_mesh(sharding):
         work = work_of_stage(bridge, ISLANDS * size)
-        if mesh is None and not is_long(work) and may_compile_ahead((key, bridge, prior)):
+        is_ahead = mesh is None and not is_long(work) and may_compile_ahead((key, bridge, prior))
+        if is_ahead and not was_begun(_start, key, bridge, prior, size=size):
             cloud, status = compile_ahead(_start, key, bridge, prior, size=size)
             compile_ahead(advance, example_key(), begun(cloud), cloud, np.int32(0))
             population = compile_ahead(finish, begun(cloud), cloud, status)

@@ -20,7 +20,7 @@ from jaxsim._runtime.host import readable
 from jaxsim._runtime.mapping import map_points
 from jaxsim._runtime.uniforms import uniform
 from jaxsim._runtime.vectors import matmul
-from jaxsim._tracing.ahead import compile_ahead
+from jaxsim._tracing.ahead import compile_ahead, quick_to_compile
 from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.gradients import held
 from jaxsim._tracing.placement import own_mesh
@@ -71,7 +71,12 @@ class _Posterior(NamedTuple):
 def compile_weighing(run: Run) -> None:
     if (target := _target_of(run)) is not None:
         mixture = Mixture.like(particles := compile_ahead(_coordinates, run)[1])
-        compile_ahead(_weigh, example_key(), target, mixture, particles, run.population)
+        weigh = quick_to_compile(_weigh, _work_of(target, particles), ())
+        compile_ahead(weigh, example_key(), target, mixture, particles, run.population)
+
+
+def _work_of(target: Unconstrained, particles: Any) -> int:
+    return 2 * math.prod(particles.shape[:2]) * max(width_of(target), particles.shape[2] ** 2)
 
 
 def _target_of(run: Run) -> Unconstrained | None:
@@ -92,8 +97,8 @@ def with_missed_peaks(key: Array, run: Run, prior: Distribution) -> tuple[Popula
                 mixture = mixture._replace(
                     log_masses=jnp.where(is_sound, mixture.log_masses, -np.inf)
                 )
-            work = 2 * math.prod(particles.shape[:2]) * width_of(target)
-            population, caveats = watched(_weigh, work, key, target, mixture, particles, population)
+            work, given = _work_of(target, particles), (key, target, mixture, particles, population)
+            population, caveats = watched(quick_to_compile(_weigh, work, given), work, *given)
     if _depends_on_point(bridge.score):
         floor = (scores := readable(run.starts.score)).min()
         is_level = (floor > -np.inf) & ((scores > floor).sum() < _LEAST_ABOVE)

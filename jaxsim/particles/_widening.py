@@ -23,7 +23,7 @@ from jaxsim._runtime.uniforms import to_uniform
 from jaxsim._runtime.vectors import take
 from jaxsim._spaces.points import choose
 from jaxsim._spaces.space import Space
-from jaxsim._tracing.ahead import compile_ahead
+from jaxsim._tracing.ahead import compile_ahead, quick_to_compile
 from jaxsim._tracing.placement import own_mesh
 from jaxsim._tracing.staging import width_of
 from jaxsim._tracing.watching import watched
@@ -132,7 +132,8 @@ def _log_normal(noise: Array) -> Array:
 def compile_widening(key: Array, first: Run, dist: Distribution) -> None:
     if (started := compile_ahead(_start, key, first, dist)) is not None:
         compile_ahead(advance, key, *started[:2], np.int32(0))
-        compile_ahead(_join, key, first.population, *started)
+        join = quick_to_compile(_join, _work_of_join(first), ())
+        compile_ahead(join, key, first.population, *started)
 
 
 def with_missed_parts(
@@ -146,7 +147,12 @@ def with_missed_parts(
         if isinstance(bridge.law, _Standardised):
             log_shares = jnp.where(has_constant(fold_in(key, 2), first, dist), log_shares, -np.inf)
         cloud = run(fold_in(key, 0), bridge, cloud, None, progress)
-        return _join(key, first.population, bridge, cloud, log_shares)
+        given = key, first.population, bridge, cloud, log_shares
+        return quick_to_compile(_join, _work_of_join(first), given)(*given)
+
+
+def _work_of_join(first: Run) -> int:
+    return 16 * first.starts.coordinates.size  # the distances to the cells
 
 
 def _as_noise(first: Run, dist: Distribution) -> NoiseMap | None:
