@@ -153,9 +153,11 @@ def _weigh(
     goes_on = beyond_chance(shortfall(cap) - shortfall(cap / _BAND), 2) > 0
     # The draws around a normal peak lie half their dimension below it.
     is_unreached = mixture.tallest > highest + particles.shape[2] / 2 + 3
+    is_unweighed = is_unreached | (has_missed & goes_on & (cap > _BAND * total))
+    ok = population.status.ok  # a failure has its own message
     return population.joined(fold_in(key, 0), fresh, logs), [
-        Caveat.of(_UNWEIGHED, is_unreached | (has_missed & goes_on & (cap > _BAND * total))),
-        Caveat.of(_CROWDED, has_missed & mixture.is_crowded),
+        Caveat.of(_UNWEIGHED, ok & is_unweighed),
+        Caveat.of(_CROWDED, ok & has_missed & mixture.is_crowded),
     ]
 
 

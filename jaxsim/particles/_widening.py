@@ -214,8 +214,9 @@ def _join(
     rounds &= not isinstance(law, _Standardised) and not any(
         getattr(x, "_has_atoms", False) for x in laws_in(law.dist)
     )
+    is_unsettled = comparison.is_unsettled & first.status.ok  # a failure has its own message
     caveats = [
-        Caveat.of(_UNSETTLED, comparison.is_unsettled, share=comparison.share_unsettled),
+        Caveat.of(_UNSETTLED, is_unsettled, share=comparison.share_unsettled),
         Caveat.of(_ROUNDS, rounds),
     ]
     return first.joined(fold_in(key, 4), draws, comparison.log_masses), caveats
