@@ -146,8 +146,8 @@ def _weigh(
     total = masses.mean() + beyond_chance(gaps, 0)
     doubt = (masses.var() / ISLANDS + beyond_chance(gaps, 2) ** 2) / total**2
     cap = total * jnp.clip(count * doubt / 4, _LEAST_CAP, math.sqrt(count))
-    seen, found = capped(cap)
-    logs = jnp.log((masses - seen) / size) + unit, jnp.log(found / size) + unit
+    left = jnp.maximum(1 - cap / ratios[0], 0)
+    logs = jnp.log(left / size) + own[:, None], jnp.log(capped(cap)[1] / size) + unit
 
     has_missed = beyond_chance(gaps, _SIGNIFICANT) > 0
     goes_on = beyond_chance(shortfall(cap) - shortfall(cap / _BAND), 2) > 0
@@ -183,7 +183,7 @@ def _ratios(
     ratios = jnp.exp(logs - unit - log_q)
     # What has no density is left to the particles.
     to_particles = np.array([np.inf, 0], ratios.dtype)[:, None, None]
-    ratios = jnp.where((ratios >= 0) & is_used.any(), ratios, to_particles)
+    ratios = jnp.where(jnp.isnan(ratios) | ~is_used.any(), to_particles, ratios)
     return jax.tree.map(lambda x: x[1], positions), ratios, jnp.nanmax(logs)
 
 

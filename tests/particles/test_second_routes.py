@@ -96,8 +96,8 @@ def test_a_ridge_that_cannot_be_weighed_is_told(key):
 
 
 def test_a_plateau_is_told_and_a_constant_is_not(key):
-    with pytest.warns(js.SamplingWarning, match="the same at nearly every draw"):
-        js.smc(key, hard.box(6, 30.0), hard.plateau, 320)
+    _, text = told(lambda: js.smc(key, hard.box(6, 30.0), hard.plateau, 320))
+    assert "the same at nearly every draw" in text
     assert abs(js.smc(key, js.Normal(), lambda x: 2.0, 320).log_normalizer.value - 2) < 0.1
 
 

@@ -141,7 +141,7 @@ def test_what_is_compiled_ahead_is_not_compiled_again(key, name):
     ahead = [
         n
         for x, n in counts.items()
-        if n and x.endswith(("advance)", "start_chains)", "_start)", "_finish)"))
+        if n and x.endswith(("advance)", "start_chains)", "_start)", "finish)"))
     ]
     assert ahead == [1, 1, 1]
 
