@@ -78,7 +78,7 @@ METHODS = {
     "draws in a box": by_boxes,
     "`rejection`": by_rejection,
     "`importance`": by_importance,
-    "`smc`": lambda key, x, y: js.smc(key, *line_model(x, y), 1000).samples["b"],
+    "`smc`": lambda key, x, y: js.smc(key, *line_model(x, y), 1000, check=False).samples["b"],
     "`particle_filter`": by_filter,
     "`random_walk`": functools.partial(by_chains, js.mcmc.random_walk),
     "`nuts`": functools.partial(by_chains, js.mcmc.nuts),

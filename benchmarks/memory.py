@@ -35,7 +35,7 @@ def with_data(method, key):
         "importance": lambda: js.importance(key, target, prior, N).expectation(),
         "rejection": lambda: float(js.rejection(key, target, prior, N).samples.mean()),
         "from_density": lambda: js.expectation(key, None, js.from_density(target), N),
-        "smc": lambda: js.smc(key, prior, likelihood, N).expectation(),
+        "smc": lambda: js.smc(key, prior, likelihood, N, check=False).expectation(),
         "mcmc": lambda: js.mcmc.run(key, js.mcmc.random_walk(target), 0.0, N // 4).expectation(),
     }
     return methods[method]()

@@ -108,7 +108,7 @@ def by_tune(key, case):
 
 def by_smc(key, case):
     def weigh(key, n):
-        estimate = js.smc(key, case.prior, case.log_likelihood, n).log_normalizer
+        estimate = js.smc(key, case.prior, case.log_likelihood, n, check=False).log_normalizer
         return estimate.value, estimate.std_error, math.nan
 
     return weigh
