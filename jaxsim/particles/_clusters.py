@@ -11,6 +11,13 @@ from jaxsim._runtime.vectors import matmul
 _ROUNDS = 6  # of Lloyd's algorithm; a budget
 
 
+def centre_and_spreads(rows: Array) -> tuple[Array, Array]:
+    """The mean and deviations of normal rows, from quantiles, which a heavy tail cannot upset."""
+    xp = namespace(rows)
+    low, centre, high = xp.quantile(rows, xp.array([0.16, 0.5, 0.84], rows.dtype), axis=0)
+    return centre, (high - low) / 2
+
+
 def squared_distances(rows: Array, centres: Array) -> Array:
     """With the centres along a last axis."""
     squares = (rows * rows).sum(axis=-1)[..., None] + (centres * centres).sum(axis=-1)

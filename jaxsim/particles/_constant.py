@@ -12,6 +12,7 @@ from jaxsim._tracing.gradients import held
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import laws_in
 from jaxsim.particles._bridge import Run
+from jaxsim.particles._clusters import centre_and_spreads
 from jaxsim.random._inversion import standard_normal
 from jaxsim.targets._unconstrained import Unconstrained
 
@@ -31,8 +32,7 @@ def has_constant(key: Array, run: Run, prior: Distribution) -> Any:
 def _integrates_to_one(key: Array, run: Run) -> Array:
     """With r a normal law, the mean of r / (p + r) under p is then that of p / (p + r) under r."""
     rows = run.unbounded_starts(_DRAWS)
-    low, centre, high = jnp.quantile(rows, jnp.array([0.16, 0.5, 0.84], rows.dtype), axis=0)
-    spreads = (high - low) / 2
+    centre, spreads = centre_and_spreads(rows)
     noise = jnp.stack([(rows - centre) / spreads, standard_normal(key, rows.shape, rows.dtype)])
     assert run.space is not None
     density = Unconstrained(run.bridge.log_prior, run.space)

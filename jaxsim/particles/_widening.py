@@ -32,6 +32,7 @@ from jaxsim.distributions._noise import NoiseMap, noise_map
 from jaxsim.distributions._pointwise import laws_in
 from jaxsim.particles._bridge import Run, finish, first_cloud
 from jaxsim.particles._cells import compare
+from jaxsim.particles._clusters import centre_and_spreads
 from jaxsim.particles._constant import has_constant
 from jaxsim.particles._loop import Cloud, advance, run, work_of_stage
 from jaxsim.particles._moves import Particle
@@ -159,8 +160,7 @@ def _as_noise(first: Run, dist: Distribution) -> NoiseMap | None:
     if (exact := noise_map(dist)) is not None or (space := first.space) is None:
         return exact
     rows = first.unbounded_starts(8)
-    low, centre, high = jnp.quantile(rows, jnp.array([0.16, 0.5, 0.84], rows.dtype), axis=0)
-    return _Standardised(first.bridge.log_prior, space, centre, (high - low) / 2)
+    return _Standardised(first.bridge.log_prior, space, *centre_and_spreads(rows))
 
 
 @jax.jit
