@@ -31,7 +31,7 @@ LONG_CALLS = {
     "run": lambda key, **options: js.mcmc.run(
         key, js.mcmc.random_walk(LAW, 2.0), 3.0, 99, **options
     ),
-    "smc": lambda key, **options: js.smc(key, LAW, lambda x: 0 * x, 999, **options),
+    "smc": lambda key, **options: js.smc(key, LAW, LAW.log_prob, 999, **options),
     "rare_event": lambda key, **options: js.rare_event(key, abs, LAW, 3.0, 999, **options),
     "particle_filter": lambda key, **options: js.particle_filter(
         key, LAW, js.Normal, js.Normal, [3.0], 99, **options

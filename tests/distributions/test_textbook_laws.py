@@ -186,7 +186,9 @@ def test_degrees_of_freedom_just_above_the_least(key):
     for family in (js.Wishart, js.InverseWishart):
         draws = family(df, scale).sample(key, 50_000)
         assert np.isfinite(family(df, scale).log_prob(draws)).all() and (draws == draws.mT).all()
-        assert (np.linalg.eigvalsh(np.float64(draws))[:, 0] > 0).all()
+        # Entries differ by 1e12 and more, which would drown the least eigenvalue even in float64.
+        sizes = np.sqrt(np.float64(draws).diagonal(0, 1, 2))
+        assert (np.linalg.eigvalsh(np.float64(draws) / sizes[:, None] / sizes[..., None]) > 0).all()
     assert_mean(js.Wishart(df, scale).sample(key, 50_000), df * scale)
     assert_mean(draws[:, 2, 2] < 1e20, stats.invgamma((df - 2) / 2, 0, 1).cdf(1e20))
 

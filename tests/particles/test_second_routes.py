@@ -66,6 +66,7 @@ def test_a_map_that_rounds_in_its_tail_is_told(key):
     assert "rounds in the tail" in told(lambda: js.rare_event(key, jnp.sum, law, 500.0, 2000))[1]
 
 
+@pytest.mark.filterwarnings("ignore:the moves did not mix")  # true of a particle inside the spike
 def test_a_narrow_mode_and_a_spike_get_their_weight(key):
     for name in ("a narrow, heavy mode", "a spike on a slab"):
         *model, evidence = hard.POSTERIORS[name]
