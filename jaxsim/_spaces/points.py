@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._runtime.arguments import Shape, as_numbers
+from jaxsim._results.caveats import labels
+from jaxsim._runtime.arguments import Shape, as_numbers, require
 
 
 def is_number_list(node: Any) -> bool:
@@ -75,3 +76,15 @@ def named_leaves(tree: Any) -> list[tuple[str, Any]]:
 def subjects_of(points: Any, n_axes: int = 0) -> tuple[tuple[str, Shape], ...]:
     """The name of each leaf, with its shape after so many leading axes."""
     return tuple((name, x.shape[n_axes:]) for name, x in named_leaves(points))
+
+
+def chosen_coordinates(variables: Any, point: Any) -> tuple[int, ...]:
+    """The places of the coordinates that have one of these names, or whose leaf has."""
+    names, rows = labels(subjects_of(point)), []
+    for wanted in [variables] if isinstance(variables, str) else list(variables) or [""]:
+        parts = f"{wanted}[", f"{wanted}."
+        found = [i for i, name in enumerate(names) if name == wanted or name.startswith(parts)]
+        known = [name for name, _ in named_leaves(point)]
+        require(bool(found), f"variables names {wanted!r}, but the variables are {known}")
+        rows += found
+    return tuple(dict.fromkeys(rows))

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxsim._results.caveats import labels
 from jaxsim._results.estimate import LEVEL
-from jaxsim._runtime.arguments import as_count, as_parameter, default_float, is_traced, require
+from jaxsim._runtime.arguments import as_count, as_parameter, default_float, is_traced
 from jaxsim._spaces.layout import point_in
-from jaxsim._spaces.points import named_leaves, subjects_of
+from jaxsim._spaces.points import chosen_coordinates, subjects_of
 from jaxsim._tracing.entry import entry_points
 from jaxsim.diagnostics._coordinates import as_draws
 from jaxsim.diagnostics._functions import FEWEST_DRAWS
@@ -89,23 +89,11 @@ def mean_of(draws: Array) -> Array:
 
 
 def summarize(samples: Any, level: float, variables: Any, max_rows: int | None) -> Summary:
-    rows = None if variables is None else _rows_of(variables, point_in(samples, 2))
+    rows = None if variables is None else chosen_coordinates(variables, point_in(samples, 2))
     max_rows = None if max_rows is None else as_count("max_rows", max_rows, minimum=2)
     share = jax.device_put(as_parameter("level", level, LEVEL, default_float()))
     as_draws(samples, FEWEST_DRAWS)
     return Summary(*statistics_of(samples, share), share, _rows=rows, _max_rows=max_rows)  # type: ignore[call-arg]
-
-
-def _rows_of(variables: Any, point: Any) -> tuple[int, ...]:
-    """The rows that have one of these names, or are part of something that has."""
-    names, rows = labels(subjects_of(point)), []
-    for wanted in [variables] if isinstance(variables, str) else list(variables) or [""]:
-        parts = f"{wanted}[", f"{wanted}."
-        found = [i for i, name in enumerate(names) if name == wanted or name.startswith(parts)]
-        known = [name for name, _ in named_leaves(point)]
-        require(bool(found), f"variables names {wanted!r}, but the variables are {known}")
-        rows += found
-    return tuple(dict.fromkeys(rows))
 
 
 def _to_precision(figures: list[float], error: float) -> list[str]:
