@@ -13,23 +13,26 @@ from jaxsim.targets._target import TargetLike, as_target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 else:
-    Axes = Any
+    Axes = Figure = Any
 
 Kind = TypeVar("Kind", bound=Result)
 
 # As many as there are colours. No chain is this short, so such an axis must be of coordinates.
-_MOST_COORDINATES = 10
+MOST_COORDINATES = 10
 
 
 def axes_or_new(ax: Axes | None, **options: Any) -> Axes:
-    if ax is not None:
-        return ax
+    return new_figure().add_subplot(**options) if ax is None else ax
+
+
+def new_figure(inches: tuple[float, float] | None = None) -> Figure:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("js.plot needs matplotlib: install jaxsim's `plot` extra") from error
-    return pyplot.figure(layout="constrained").add_subplot(**options)
+    return pyplot.figure(figsize=inches, layout="constrained")
 
 
 def add_legend(ax: Axes, **options: Any) -> None:
@@ -38,7 +41,9 @@ def add_legend(ax: Axes, **options: Any) -> None:
 
     below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")  # type: ignore[arg-type]
     place: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    ax.legend(loc="upper center", ncols=2, frameon=False, **place, **options)
+    legend = ax.legend(loc="upper center", ncols=2, frameon=False, **place, **options)
+    for line in legend.get_lines():  # those of many chains are too faint to tell apart
+        line.set(alpha=1, linewidth=max(line.get_linewidth(), 1))
 
 
 def coordinates(samples: Any, name: str | None) -> tuple[str, dict[str, np.ndarray]]:
@@ -57,12 +62,12 @@ def coordinates(samples: Any, name: str | None) -> tuple[str, dict[str, np.ndarr
         str(name or "x"),
     )
     if leading is None:
-        is_tall = x.ndim == 2 and x.shape[1] <= _MOST_COORDINATES < len(x)
+        is_tall = x.ndim == 2 and x.shape[1] <= MOST_COORDINATES < len(x)
         leading = x.ndim - is_tall
     x = x[None] if leading == 1 else x
     if x.ndim == 2:
         return name, {name: x}
-    if x.shape[-1] > _MOST_COORDINATES:
+    if x.shape[-1] > MOST_COORDINATES:
         raise ValueError(f"{name} has {x.shape[-1]} coordinates; pass one, or a few")
     return name, {f"{name}[{i}]": x[..., i] for i in range(x.shape[-1])}
 
@@ -87,10 +92,15 @@ def as_plotted(name: str, values: Any, axes: int, layout: str) -> np.ndarray:
         if len(values) != 1:
             raise ValueError(f"{name} has the entries {', '.join(map(str, values))}; pass one")
         return as_plotted(name, next(iter(values.values())), axes, layout)
-    array = np.asarray(values if isinstance(values, jax.Array) else as_numbers(name, values))
+    array = as_concrete(name, values)
     if not 1 <= array.ndim <= axes or not array.size:
         raise ValueError(f"{name} must be {layout}, got shape {array.shape}; pass one coordinate")
     return array
+
+
+def as_concrete(name: str, values: Any) -> np.ndarray:
+    _refuse_tracers(values)
+    return np.asarray(values if isinstance(values, jax.Array) else as_numbers(name, values))
 
 
 def _refuse_tracers(values: Any) -> None:

@@ -55,7 +55,7 @@ def density(
     top = ax.get_ylim()[1] if ax.has_data() else 0
     for title, (x, weights) in weighted.items():
         own = label if len(columns) == 1 else f"{label or ''} {title}".strip()
-        edges, mass, is_count = _draw(ax, x, weights, bins, own)
+        edges, mass, is_count = draw_marginal(ax, x, weights, bins, own)
         top = max(top, 2 * (mass / np.diff(edges)).max())
     if target is not None:
         points = _centres(edges if is_count else np.linspace(edges[0], edges[-1], _GRID + 1))
@@ -74,23 +74,31 @@ def density(
 def _weighted(x: np.ndarray, log_weights: Any) -> tuple[np.ndarray, np.ndarray | None]:
     if not np.isfinite(x).all():
         raise ValueError("samples holds NaN or infinite values")
-    if log_weights is None:
-        return x, None
+    return x, None if log_weights is None else as_weights(log_weights, len(x))
+
+
+def as_weights(log_weights: Any, n: int) -> np.ndarray:
+    """The weights of ``n`` draws, which sum to 1."""
     logs = as_plotted("log_weights", log_weights, 2, "numbers").ravel().astype(float)
-    if len(logs) != len(x) or not np.isfinite(logs.max()):
+    if len(logs) != n or not np.isfinite(logs.max()):
         raise ValueError("log_weights needs one value for each sample, none NaN and not all -inf")
-    return x, np.exp(logs - np.logaddexp.reduce(logs))
+    return np.exp(logs - np.logaddexp.reduce(logs))
 
 
-def _draw(
-    ax: Axes, x: np.ndarray, weights: np.ndarray | None, bins: Any, label: str | None
+def draw_marginal(
+    ax: Axes,
+    x: np.ndarray,
+    weights: np.ndarray | None,
+    bins: Any = None,
+    label: str | None = None,
+    view: tuple[float, float] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Returns the edges, the mass between them, and whether each integer has its own bar."""
     is_whole, x = x.dtype.kind in "iub", x.astype(float)
     edges = None if np.ndim(bins) == 0 else np.asarray(bins, float)
     if edges is not None and not (edges.ndim == 1 < len(edges) and (np.diff(edges) > 0).all()):
         raise ValueError("bins must be a number, or an array of rising edges")
-    low, high = bulk(x, weights) if edges is None else edges[[0, -1]]
+    low, high = (view or bulk(x, weights)) if edges is None else edges[[0, -1]]
     weights = np.full(len(x), 1 / len(x)) if weights is None else weights
     is_count = is_whole and high - low < _MOST_BARS and bins is None
     grid = np.linspace(low, high, _GRID + 1)

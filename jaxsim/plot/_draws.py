@@ -1,4 +1,4 @@
-"""Pictures of draws: their order in a chain, and the lattice of a generator."""
+"""Pictures of draws: their memory in a chain, and the lattice of a generator."""
 
 from typing import Any
 
@@ -14,23 +14,8 @@ from jaxsim.plot._canvas import (
     axes_or_new,
     coordinates,
 )
+from jaxsim.plot._columns import Column
 from jaxsim.random._lcg import LCG
-
-
-@entry_point
-def trace(
-    samples: Any, *, name: str | None = None, label: str | None = None, ax: Axes | None = None
-) -> Axes:
-    """Each chain against time. ``samples`` is a run, or has shape ``(chains, n)``.
-
-    ``name`` picks a variable and names the axis, and ``label`` goes in the legend.
-
-    >>> ax = js.plot.trace(js.random.normal(key, (4, 200)))
-    """
-    name, columns = coordinates(samples, name)
-    ax = _lines(ax, columns, label, lambda chain: chain, linewidth=0.6)
-    ax.set(xlabel="draw", ylabel=name)
-    return ax
 
 
 @entry_point
@@ -50,18 +35,20 @@ def autocorrelation(
     n = next(iter(columns.values())).shape[1]
     max_lag = min(as_count("max_lag", max_lag), n - 1)
     style = {"linewidth": 0.8, "marker": ".", "markersize": 3}
-    ax = _lines(ax, columns, label, lambda x: diagnostics.autocorrelation(x, max_lag), **style)
+    ax = draw_chains(
+        ax, list(columns.items()), label, lambda x: diagnostics.autocorrelation(x, max_lag), **style
+    )
     ax.axhspan(-1.96 / n**0.5, 1.96 / n**0.5, color="0.85", zorder=0)
     ax.set(xlabel="lag", ylabel=f"autocorrelation of {name}")
     return ax
 
 
-def _lines(
-    ax: Axes | None, columns: dict[str, np.ndarray], label: str | None, f: Any, **style: Any
+def draw_chains(
+    ax: Axes | None, columns: list[Column], label: str | None, f: Any, **style: Any
 ) -> Axes:
     """``f`` of each chain. Chains that share a place in the legend share a colour."""
-    ax, count = axes_or_new(ax), sum(map(len, columns.values()))
-    for title, chains in columns.items():
+    ax, count = axes_or_new(ax), sum(len(chains) for _, chains in columns)
+    for title, chains in columns:
         own = label if len(columns) == 1 else f"{label or ''} {title}".strip()
         # Faint enough that the last chain does not hide the first.
         options: dict[str, Any] = style | {"alpha": max(1 / count**0.7, 0.1), "label": own}
