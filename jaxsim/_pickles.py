@@ -6,11 +6,14 @@ import sys
 import types
 from typing import Any
 
+from jaxsim._draws.summary import Summary
 from jaxsim._numerics.covariance import Factored, Given
 from jaxsim._results.caveats import SamplingWarning
 from jaxsim._results.estimate import Estimate, _Derived
 from jaxsim._results.result import Result
 from jaxsim._results.status import Fault, SamplingError, Status
+from jaxsim._spaces.constraints import Ordered
+from jaxsim._spaces.matrices import PositiveDefinite
 from jaxsim.distributions._elliptical import _Elliptical
 from jaxsim.mcmc._chains import RunState
 from jaxsim.mcmc._kernel import Counts, PathStats
@@ -38,11 +41,13 @@ _FORMER_NAMES: dict[str, dict[str, Any]] = {
     "_core.status": {x.__name__: x for x in (Fault, SamplingError, SamplingWarning, Status)},
     "_programs": {},
     "_programs.staging": {"Staged": _Refused},
+    "_spaces.constraints": {"PositiveDefinite": PositiveDefinite},
     "distributions._coverage": {"Missed": Missed},
     "distributions._custom": {"Custom": _Refused},
     "distributions._targets": {"_Foreign": _Refused},
     "estimate._importance": {"_Posterior": _Refused},
     "mcmc._kernel": {"Effort": PathStats, "Tally": Counts},
+    "mcmc._summary": {"Summary": Summary},
     "particles._bridge": {
         "Crossing": Population,
         "Memo": History,
@@ -77,6 +82,6 @@ def register() -> None:
         module = sys.modules.setdefault(f"jaxsim.{path}", types.ModuleType(f"jaxsim.{path}"))
         for name, item in names.items():
             vars(module).setdefault(name, item)
-    for cls in (Result, Population, RunState):
+    for cls in (Result, Population, RunState, Summary, Ordered):
         cls.__setstate__ = _restore  # type: ignore[union-attr]
     _Elliptical.__setstate__ = _restore_elliptical  # type: ignore[attr-defined]

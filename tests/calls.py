@@ -67,6 +67,9 @@ BATCHED_LAWS = {
     "VonMises": lambda a: js.VonMises(a, a),
     "BetaBinomial": lambda a: js.BetaBinomial(9, a, 1.0),
     "Wishart": lambda a: js.Wishart(a, COV),
+    "LKJ": lambda a: js.LKJ(3, a),
+    "Ordered": lambda a: js.Ordered(js.Normal(vector(a, 1.0), 1.0)),
+    "OrderedLogistic": lambda a: js.OrderedLogistic(a, vector(-a, a)),
     "Truncated": lambda a: js.Truncated(js.Normal(), a),
     "Mixture": lambda a: js.Mixture([0.3, 0.7], js.Normal(vector(a, -a), 1.0)),
 }

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -92,7 +93,7 @@ class Range(Constraint):
 
     def fit(self, leaf: Any) -> "Range":
         if self.wraps is not None:
-            _require_floats("circular", leaf, True, "")
+            require_floats("circular", leaf, True, "")
         fitted = jax.tree.map(lambda x: fit_to("support", x, leaf).astype(common_float(leaf)), self)
         inner = inner_ends(*frozen((fitted.low, fitted.high)))
         return eqx.tree_at(lambda x: x.inner, fitted, inner, is_leaf=lambda x: x is None)
@@ -193,7 +194,7 @@ class Simplex(Constraint):
         return 0.0, 1.0
 
     def fit(self, leaf: Any) -> Self:
-        _require_floats("simplex", leaf, leaf.ndim > 0 and leaf.shape[-1] > 1, "two or more shares")
+        require_floats("simplex", leaf, leaf.ndim > 0 and leaf.shape[-1] > 1, "two or more shares")
         return self
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -207,82 +208,120 @@ class Simplex(Constraint):
         return x <= jnp.finfo(x.dtype).tiny
 
     def to_line(self, x: Array) -> Array:
-        logs, k = jnp.log(x), np.arange(1, x.shape[-1], dtype=x.dtype)
-        return (logs.cumsum(axis=-1)[..., :-1] - k * logs[..., 1:]) / np.sqrt(k * (k + 1))
+        return _contrasts(jnp.log(x))
 
     def from_line(self, u: Array) -> tuple[Array, Array]:
-        k = np.arange(u.shape[-1] + 1, dtype=u.dtype)
-        steps = u / np.sqrt(k[1:] * (k[1:] + 1))  # the weights of Helmert's contrasts
-        steps = jnp.concatenate([jnp.zeros_like(u[..., :1]), steps], axis=-1)
-        logs = jax.nn.log_softmax(-steps.cumsum(axis=-1) - (k * steps))
+        logs, size = jax.nn.log_softmax(_with_contrasts(u)), u.shape[-1] + 1
         # The constant is for a density in all the shares but one, as that of a Dirichlet is.
-        constant = math.log(len(k)) / (2 * len(k))
+        constant = math.log(size) / (2 * size)
         return nudge(jnp.exp(logs), jnp.finfo(u.dtype).tiny, 1), logs + constant
 
 
-class Ordered(Constraint):
-    """A rising vector, by its first entry and the logs of its gaps."""
+class SumToZero(Constraint):
+    """A vector that sums to 0, by coordinates that keep its lengths and angles."""
 
     def fit(self, leaf: Any) -> Self:
-        _require_floats("ordered", leaf, leaf.ndim > 0, "a vector")
+        is_vector = leaf.ndim > 0 and leaf.shape[-1] > 1
+        require_floats("sum_to_zero", leaf, is_vector, "two or more entries")
         return self
 
-    def contains(self, x: Array) -> Array:
-        return jnp.diff(x) > 0
+    def free_shape(self, shape: Shape) -> Shape:
+        return *shape[:-1], shape[-1] - 1
 
-    def includes(self, x: Array) -> Array:
-        return jnp.diff(x) >= 0
+    def contains(self, x: Array) -> Array:
+        size = abs(x).sum(axis=-1)
+        return (abs(x.sum(axis=-1)) <= 1e-4 * size) & (size < jnp.inf)  # the slack of a simplex
 
     def is_last(self, x: Array) -> Array:
-        return jnp.diff(x) <= 0
+        return jnp.zeros(x.shape, bool)
+
+    def to_line(self, x: Array) -> Array:
+        return _contrasts(x)
+
+    def from_line(self, u: Array) -> tuple[Array, Array]:
+        x, size = _with_contrasts(u), u.shape[-1] + 1
+        x -= x.mean(axis=-1, keepdims=True)
+        # Dropping the last entry shrinks a volume in the plane by the root of the size.
+        return x, jnp.where(
+            jnp.isfinite(x), jnp.full_like(x, -math.log(size) / (2 * size)), -jnp.inf
+        )
+
+
+def _contrasts(x: Array) -> Array:
+    """Helmert's, which are orthonormal and ignore a common shift."""
+    k = np.arange(1, x.shape[-1], dtype=x.dtype)
+    return (x.cumsum(axis=-1)[..., :-1] - k * x[..., 1:]) / np.sqrt(k * (k + 1))
+
+
+def _with_contrasts(u: Array) -> Array:
+    """The vector that starts at 0 and has these contrasts."""
+    k = np.arange(u.shape[-1] + 1, dtype=u.dtype)
+    steps = u / np.sqrt(k[1:] * (k[1:] + 1))
+    steps = jnp.concatenate([jnp.zeros_like(u[..., :1]), steps], axis=-1)
+    return -steps.cumsum(axis=-1) - (k * steps)
+
+
+class Ordered(Constraint):
+    """A rising vector, by its first entry and the logs of its gaps.
+
+    A ``span`` holds all the entries, and maps the first. Below a finite end, each gap is measured
+    against the room that is left above it.
+    """
+
+    span: Range | None = None  # its last axis, if it has one, is of length 1
+
+    @classmethod
+    def positive(cls) -> "Ordered":
+        return cls(Range(*np.array([0, math.inf], default_float())))
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return self.span.ends if self.span else super().ends
+
+    def fit(self, leaf: Any) -> "Ordered":
+        require_floats("ordered", leaf, leaf.ndim > 0, "a vector")
+        first = jax.ShapeDtypeStruct((*leaf.shape[:-1], 1), leaf.dtype)
+        return Ordered(self.span and self.span.fit(first))
+
+    def _and_span(self, of_gaps: Array, test: Callable[[Range, Array], Array], x: Array) -> Array:
+        return jnp.concatenate([of_gaps, test(self.span, x)], axis=-1) if self.span else of_gaps
+
+    def contains(self, x: Array) -> Array:
+        return self._and_span(jnp.diff(x) > 0, Range.contains, x)
+
+    def includes(self, x: Array) -> Array:
+        return self._and_span(jnp.diff(x) >= 0, Range.includes, x)
+
+    def is_last(self, x: Array) -> Array:
+        return self._and_span(jnp.diff(x) <= 0, Range.is_last, x)
 
     def to_line(self, x: Array) -> Array:
         # A gap that was rounded away is taken to be just too small to show.
         least = jnp.finfo(x.dtype).eps / 8 * abs(x[..., 1:]) + jnp.finfo(x.dtype).tiny
-        return jnp.concatenate([x[..., :1], jnp.log(jnp.maximum(jnp.diff(x), least))], axis=-1)
+        first, logs = x[..., :1], jnp.log(jnp.maximum(jnp.diff(x), least))
+        if self.span:
+            _, has_high, _, high = self.span._finite_ends()
+            first = self.span.to_line(first)
+            logs -= jnp.log(_where(has_high, high - x[..., 1:], 1.0))
+        return jnp.concatenate([first, logs], axis=-1)
 
     def from_line(self, u: Array) -> tuple[Array, Array]:
-        x = jnp.concatenate([u[..., :1], jnp.exp(u[..., 1:])], axis=-1).cumsum(axis=-1)
-        return x, jnp.where(jnp.isfinite(x[..., 1:]), u[..., 1:], -jnp.inf)
+        if self.span is None:
+            x = jnp.concatenate([u[..., :1], jnp.exp(u[..., 1:])], axis=-1).cumsum(axis=-1)
+            return x, jnp.where(jnp.isfinite(x[..., 1:]), u[..., 1:], -jnp.inf)
+        (first, log_slope), u = self.span.from_line(u[..., :1]), u[..., 1:]
+        _, has_high, _, high = self.span._finite_ends()
+        room = _where(has_high, high - first, 1.0)
+        log_kept = _where(has_high, jax.nn.log_sigmoid(-u), jnp.zeros_like(u))
+        log_left = log_kept.cumsum(axis=-1)
+        rest = first + room * jnp.exp(u + log_left).cumsum(axis=-1)
+        # Measured from the nearer end, an entry keeps its digits there.
+        rest = jnp.where(log_left < -math.log(2), high - room * jnp.exp(log_left), rest)
+        logs = jnp.where(jnp.isfinite(rest), jnp.log(room) + u + log_left + log_kept, -jnp.inf)
+        x = jnp.concatenate([first, nudge(rest, *self.span.inner)], axis=-1)
+        return x, jnp.concatenate([log_slope, logs], axis=-1)
 
 
-class PositiveDefinite(Constraint):
-    """A symmetric matrix, by its Cholesky factor with logs on the diagonal."""
-
-    def fit(self, leaf: Any) -> Self:
-        is_square = leaf.ndim > 1 and leaf.shape[-1] == leaf.shape[-2]
-        _require_floats("positive_definite", leaf, is_square, "a square matrix")
-        return self
-
-    def free_shape(self, shape: Shape) -> Shape:
-        return *shape[:-2], shape[-1] * (shape[-1] + 1) // 2
-
-    def contains(self, x: Array) -> Array:
-        sizes = jnp.sqrt(x.diagonal(0, -2, -1))
-        is_symmetric = abs(x - x.mT) <= 1e-4 * sizes[..., None] * sizes[..., None, :]
-        return is_symmetric & jnp.isfinite(jnp.linalg.cholesky(x))
-
-    def is_last(self, x: Array) -> Array:
-        pivots = jnp.linalg.cholesky(x).diagonal(0, -2, -1) ** 2
-        return ~(pivots > 4 * jnp.finfo(x.dtype).eps * x.diagonal(0, -2, -1))
-
-    def to_line(self, x: Array) -> Array:
-        factor, (rows, columns) = jnp.linalg.cholesky(x), np.tril_indices(x.shape[-1], -1)
-        logs = jnp.log(factor.diagonal(0, -2, -1))
-        return jnp.concatenate([logs, factor[..., rows, columns]], axis=-1)
-
-    def from_line(self, u: Array) -> tuple[Array, Array]:
-        size = math.isqrt(2 * u.shape[-1])
-        places = np.diag(np.arange(size))
-        places[np.tril_indices(size, -1)] = np.arange(size, u.shape[-1])
-        entries = jnp.concatenate([jnp.exp(u[..., :size]), u[..., size:]], axis=-1)
-        factor = jnp.tril(entries[..., places])
-        x = jnp.matmul(factor, factor.mT, precision="highest")
-        # Muirhead (1982), theorem 2.1.9, and one more power for each log.
-        log_slopes = np.arange(size + 1, 1, -1, dtype=u.dtype) * u[..., :size] + math.log(2)
-        return x / 2 + x.mT / 2, jnp.where(jnp.isfinite(x).all(axis=-1), log_slopes, -jnp.inf)
-
-
-def _require_floats(name: str, leaf: Any, has_shape: bool, expected: str) -> None:
+def require_floats(name: str, leaf: Any, has_shape: bool, expected: str) -> None:
     require(has_shape, f"support {name!r} needs {expected}, but init has shape {leaf.shape} there")
     require(is_float(leaf), f"support {name!r} needs floats, but init has {leaf.dtype} there")

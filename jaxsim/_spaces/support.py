@@ -20,13 +20,17 @@ from jaxsim._runtime.arguments import (
     is_traced,
     require,
 )
-from jaxsim._spaces.constraints import Constraint, Ordered, PositiveDefinite, Range, Simplex
+from jaxsim._spaces.constraints import Constraint, Ordered, Range, Simplex, SumToZero
+from jaxsim._spaces.matrices import Correlation, PositiveDefinite
 
 _NAMED: dict[str, Callable[[], Constraint]] = {
     "circular": Range.circle,
+    "correlation": Correlation,
     "ordered": Ordered,
     "positive_definite": PositiveDefinite,
+    "positive_ordered": Ordered.positive,
     "simplex": Simplex,
+    "sum_to_zero": SumToZero,
 }
 
 

@@ -25,11 +25,25 @@ from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import matmul
-from jaxsim._spaces.constraints import PositiveDefinite
+from jaxsim._spaces.matrices import PositiveDefinite
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._gamma import Chi2
 from jaxsim.random._gamma import gamma_draw
 from jaxsim.random._inversion import standard_normal
+
+
+def bartlett_triangle(key: Array, shape: Shape, half_df: Array) -> Array:
+    """Normals below the diagonal, and on it chi variables with twice these degrees of freedom."""
+    size, dtype = half_df.shape[-1], half_df.dtype
+    half, least = (
+        gamma_draw(fold_in(key, 0), (*shape, size), half_df),
+        jnp.finfo(dtype).tiny ** 0.75,
+    )
+    chi = jnp.maximum(jnp.sqrt(2 * half.base) * jnp.exp(half.log_factor / 2), least)
+    normals = standard_normal(fold_in(key, 1), (*shape, size * (size - 1) // 2), dtype)
+    places = np.diag(np.arange(1, size + 1))
+    places[np.tril_indices(size, -1)] = 1 + size + np.arange(normals.shape[-1])
+    return jnp.concatenate([jnp.zeros_like(chi[..., :1]), chi, normals], -1)[..., places]
 
 
 class _Bartlett(Distribution):
@@ -86,12 +100,7 @@ class _Bartlett(Distribution):
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         size, info = self._size, jnp.finfo(self._dtype)
-        half = gamma_draw(fold_in(key, 0), (*shape, size), (self.df[..., None] - self._lost()) / 2)
-        chi = jnp.maximum(jnp.sqrt(2 * half.base) * jnp.exp(half.log_factor / 2), info.tiny**0.75)
-        normals = standard_normal(fold_in(key, 1), (*shape, size * (size - 1) // 2), self._dtype)
-        places = np.diag(np.arange(1, size + 1))
-        places[np.tril_indices(size, -1)] = 1 + size + np.arange(normals.shape[-1])
-        triangle = jnp.concatenate([jnp.zeros_like(chi[..., :1]), chi, normals], -1)[..., places]
+        triangle = bartlett_triangle(key, shape, (self.df[..., None] - self._lost()) / 2)
         root = self._to_root(triangle, definite_root(self.scale)[0])
         # As a number would stop at the largest float.
         excess = abs(root).max(axis=(-2, -1), keepdims=True) / (info.max / size / 2) ** 0.5

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import jaxsim as js
+from tests.distributions.structured import VectorLaw, correlations, order_statistics
 
 NAN, INF = float("nan"), float("inf")
 
@@ -23,16 +24,6 @@ class Family:
     grid: list[tuple]
     bad: list[tuple]
     draws: int = 10**6
-
-
-@dataclass
-class VectorLaw:
-    """What SciPy says of a law on vectors. ``views`` pairs a statistic with its scalar law."""
-
-    views: list
-    log_prob: Callable
-    mean: Callable | None = None
-    var: Callable | None = None
 
 
 class Blend:
@@ -78,6 +69,10 @@ class Blend:
 
 def table(values, weights):
     return stats.rv_discrete(values=(values, np.divide(weights, np.sum(weights))))
+
+
+def classes(loc, cutpoints):
+    return table(range(len(cutpoints) + 1), np.diff([0, *special.expit(cutpoints - loc), 1]))
 
 
 def truncated_gamma(a, low, high):
@@ -277,6 +272,12 @@ FAMILIES = [
            [(2.0, COV), (5.0, INDEFINITE), (5.0, np.triu(COV))], draws=10**5),
     Family("InverseWishart", js.InverseWishart, inverse_wishart, [(9.0, COV), (1e4, COV * 1e9)],
            [(2.0, COV), (5.0, INDEFINITE)], draws=10**5),
+    Family("LKJ", lambda c: js.LKJ(4, c), correlations, [(2.5,), (1.0,), (1e6,)], BAD_SIZES, draws=10**5),
+    Family("Ordered", lambda m: js.Ordered(js.Normal(m, 2.0)), lambda m: order_statistics(stats.norm(m, 2)),
+           [(LOCS,), (np.zeros(3),), (30 * LOCS,)], [(LOCS * NAN,)], draws=10**5),
+    Family("OrderedLogistic", js.OrderedLogistic, classes,
+           [(0.5, LOCS), (-9.0, LOCS), (12.0, LOCS), (0.0, np.array([0.0, 1e-4, 1e-4]))],
+           [(NAN, LOCS), (0.0, -LOCS), (0.0, np.array([0.0, 1.0, INF]))]),
     Family("Bernoulli", js.Bernoulli, stats.bernoulli,
            [(0.3,), (0.5,), (1e-4,), (0.9999,)], [(-0.1,), (1.1,), (NAN,)]),
     Family("Binomial", js.Binomial, stats.binom,

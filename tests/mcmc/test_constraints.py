@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from jaxsim._spaces.constraints import Ordered
 from jaxsim._spaces.support import as_support
 from tests.checks import assert_law
 from tests.mcmc.test_kernels import CHAINS, step_from
@@ -30,13 +31,18 @@ def wishart(x):
     ("name", "shape", "free"),
     [
         ("simplex", (4,), lambda x: x[:-1]),
+        ("sum_to_zero", (4,), lambda x: x[:-1]),
         ("ordered", (4,), lambda x: x),
+        ("positive_ordered", (4,), lambda x: x),
+        (Ordered(as_support((-1, 3))), (4,), lambda x: x),
+        (Ordered(as_support((None, 2))), (4,), lambda x: x),
+        ("correlation", (4, 4), lambda x: x[np.tril_indices(4, -1)]),
         ("positive_definite", (3, 3), lambda x: x[np.tril_indices(3)]),
     ],
 )
 @pytest.mark.lenient
 def test_the_map_and_its_jacobian(name, shape, free):
-    constraint = as_support(name)
+    constraint = as_support(name).fit(jax.ShapeDtypeStruct(shape, np.float32))
 
     @jax.jit
     @jax.vmap
@@ -48,7 +54,7 @@ def test_the_map_and_its_jacobian(name, shape, free):
 
     u = np.float32(np.random.default_rng(0).uniform(-1, 1, (20, *constraint.free_shape(shape))))
     is_inside, back, gaps = check(u)
-    assert is_inside.all() and np.ptp(gaps) < 1e-4  # a constant factor does not matter
+    assert is_inside.all() and abs(gaps).max() < 1e-4  # an evidence needs the constant too
     np.testing.assert_allclose(back, u, atol=1e-4)
 
 
@@ -125,6 +131,11 @@ def test_a_hidden_markov_model_against_quadrature(key):
         ("ordered", [1.0, 1.0], "rising"),
         ("positive_definite", [[1.0, 2.0], [2.0, 1.0]], "positive definite"),
         ("positive_definite", [[1.0, 0.5], [0.0, 1.0]], "positive definite"),
+        ("positive_ordered", [-1.0, 1.0], "rising"),
+        ("correlation", [[2.0, 0.0], [0.0, 2.0]], "inside the support"),
+        ("correlation", [1.0, 1.0], "square matrix"),
+        ("sum_to_zero", [1.0, 1.0], "inside the support"),
+        ("sum_to_zero", [0.0], "two or more entries"),
         ("simplex", 1.0, "two or more shares"),
         ("positive_definite", [1.0, 1.0], "square matrix"),
         (["simplex", None], [1.0, 1.0], "its own leaf"),
