@@ -14,10 +14,17 @@ from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT, 
 from jaxsim.distributions._extremes import Gumbel, Pareto, Weibull
 from jaxsim.distributions._gamma import Chi2, Gamma, InverseGamma
 from jaxsim.distributions._gamma_ratios import Beta, F, StudentT
+from jaxsim.distributions._generalized_extremes import GeneralizedExtremeValue, GeneralizedPareto
 from jaxsim.distributions._inverse_gaussian import InverseGaussian
 from jaxsim.distributions._joint import Joint
+from jaxsim.distributions._lkj import LKJ
 from jaxsim.distributions._location_scale import Cauchy, Laplace, Logistic, Normal
 from jaxsim.distributions._mixture import Mixture
+from jaxsim.distributions._model import Model
+from jaxsim.distributions._numpyro_model import from_numpyro
+from jaxsim.distributions._order_statistics import Ordered
+from jaxsim.distributions._ordinal import OrderedLogistic
+from jaxsim.distributions._posterior import posterior
 from jaxsim.distributions._simplex import Dirichlet, Multinomial
 from jaxsim.distributions._transformed import Transformed
 from jaxsim.distributions._trials import Bernoulli, Binomial
@@ -48,7 +55,6 @@ from jaxsim.particles._rare import RareEvent, rare_event
 from jaxsim.particles._smc import Tempered, smc
 from jaxsim.random._box_muller import box_muller
 from jaxsim.random._lcg import LCG
-from jaxsim.targets._posterior import posterior
 from jaxsim.tuning._bridge_sampling import bridge_sampling
 from jaxsim.tuning._tune import tune
 from jaxsim.tuning._tuned import Tuned
@@ -57,6 +63,7 @@ _pickles.register()
 
 __all__ = [
     "LCG",
+    "LKJ",
     "Bernoulli",
     "Beta",
     "BetaBinomial",
@@ -75,6 +82,8 @@ __all__ = [
     "F",
     "Filtered",
     "Gamma",
+    "GeneralizedExtremeValue",
+    "GeneralizedPareto",
     "Geometric",
     "Gumbel",
     "HalfNormal",
@@ -88,11 +97,14 @@ __all__ = [
     "Logistic",
     "MarkovChain",
     "Mixture",
+    "Model",
     "Multinomial",
     "MultivariateNormal",
     "MultivariateT",
     "NegativeBinomial",
     "Normal",
+    "Ordered",
+    "OrderedLogistic",
     "Pareto",
     "Poisson",
     "RareEvent",
@@ -127,6 +139,7 @@ __all__ = [
     "from_cdf",
     "from_density",
     "from_numpy",
+    "from_numpyro",
     "from_pmf",
     "from_quantile",
     "importance",

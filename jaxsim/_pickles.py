@@ -14,6 +14,7 @@ from jaxsim._results.result import Result
 from jaxsim._results.status import Fault, SamplingError, Status
 from jaxsim._spaces.constraints import Ordered
 from jaxsim._spaces.matrices import PositiveDefinite
+from jaxsim.distributions._counting import NegativeBinomial
 from jaxsim.distributions._elliptical import _Elliptical
 from jaxsim.mcmc._chains import RunState
 from jaxsim.mcmc._kernel import Counts, PathStats
@@ -76,6 +77,12 @@ def _restore_elliptical(self: Any, state: dict[str, Any]) -> None:
         vars(self)["_given"] = Given.of(state["_matrix"].root, is_root=True)
 
 
+def _restore_negative_binomial(self: Any, state: dict[str, Any]) -> None:
+    vars(self).update(state)
+    if "p" in state:
+        vars(self).update(_given=vars(self).pop("p"), _is_mean=False)
+
+
 def register() -> None:
     """Let ``pickle`` find the former names."""
     for path, names in _FORMER_NAMES.items():
@@ -85,3 +92,4 @@ def register() -> None:
     for cls in (Result, Population, RunState, Summary, Ordered):
         cls.__setstate__ = _restore  # type: ignore[union-attr]
     _Elliptical.__setstate__ = _restore_elliptical  # type: ignore[attr-defined]
+    NegativeBinomial.__setstate__ = _restore_negative_binomial  # type: ignore[attr-defined]

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxsim._results.caveats import labels
-from jaxsim._runtime.arguments import Shape, as_numbers, require
+from jaxsim._runtime.arguments import Shape, as_numbers, is_float, require
+from jaxsim._runtime.host import namespace
 
 
 def is_number_list(node: Any) -> bool:
@@ -88,3 +89,18 @@ def chosen_coordinates(variables: Any, point: Any) -> tuple[int, ...]:
         require(bool(found), f"variables names {wanted!r}, but the variables are {known}")
         rows += found
     return tuple(dict.fromkeys(rows))
+
+
+def is_fixed_entry(draws: Any, n_axes: int = 1, n_batch: int = 0) -> Any:
+    """Which entries are the ones of a correlation matrix, or the zeros of a triangular factor.
+
+    Their draws are rightly constant. The first axes run over the draws, and the next over a batch.
+    """
+    shape, xp = draws.shape[n_axes:], namespace(draws)
+    if len(shape) < n_batch + 2 or not 1 < shape[-1] == shape[-2] or not is_float(draws):
+        return np.zeros(shape, bool)
+    identity = np.eye(shape[-1], dtype=draws.dtype)
+    # A diagonal that was computed is a sum of so many rounded terms.
+    slack = 2 * shape[-1] * np.finfo(draws.dtype).eps * identity
+    is_near = xp.all(abs(draws - identity) <= slack, axis=tuple(range(n_axes)))
+    return is_near & ~np.tri(shape[-1], k=-1, dtype=bool)

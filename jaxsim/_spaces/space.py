@@ -1,5 +1,6 @@
 """Positions as flat vectors with no bounds, where a walk can move freely."""
 
+import graphlib
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxsim._runtime.arguments import common_float, is_float, is_traced
 from jaxsim._spaces.constraints import Range
+from jaxsim._spaces.dependent import Dependent, Path
 from jaxsim._spaces.layout import Layout, flatten, per_leaf, split_like
 from jaxsim._spaces.support import by_coordinate, has_angles, is_constraint
 
@@ -54,13 +56,36 @@ class Space(eqx.Module):
         pairs = zip(self.constraints, self.free.leaves, strict=True)
         return flatten([c.wraps if has_angles(c) else np.zeros(x.shape) for c, x in pairs], bool, 0)
 
+    @property
+    def _parents(self) -> dict[int, dict[Path, int]]:
+        """For each leaf whose ends follow others, the places of those. A block may lack them."""
+        if not any(isinstance(x, Dependent) for x in self.constraints):
+            return {}
+        paths = [path for path, _ in jax.tree.flatten_with_path(self.layout.point)[0]]
+        return {
+            i: {path: paths.index(paths[i][:-1] + path) for path in x.paths}
+            for i, x in enumerate(self.constraints)
+            if isinstance(x, Dependent) and all(paths[i][:-1] + path in paths for path in x.paths)
+        }
+
+    def _given(self, i: int, parents: dict[Path, int] | None, leaves: Any) -> Any:
+        """The constraint of one leaf, given the values of its parents."""
+        if parents is None:
+            return self.constraints[i]
+        return self.constraints[i].given(lambda path: leaves[parents[path]], self.layout.leaves[i])
+
+    def _at(self, position: Any) -> list[tuple[Any, Any]]:
+        """Each leaf of a position, after the constraint that it has there."""
+        leaves, parents = jax.tree.leaves(position), self._parents
+        return [(self._given(i, parents.get(i), leaves), x) for i, x in enumerate(leaves)]
+
     def contains(self, position: Any) -> Array:
-        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
+        pairs = self._at(position)
         return jnp.array([True, *(ends.contains(x).all() for ends, x in pairs if ends)]).all()
 
     def includes(self, position: Any) -> Array:
         """Whether it is inside, or on the edge."""
-        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
+        pairs = self._at(position)
         return jnp.array([True, *(ends.includes(x).all() for ends, x in pairs if ends)]).all()
 
     def covers(self, support: Any) -> bool:
@@ -69,22 +94,24 @@ class Space(eqx.Module):
         return all(own is None or is_same(own, other) for own, other in pairs)
 
     def is_at_bound(self, position: Any) -> Array:
-        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
+        pairs = self._at(position)
         touches = [ends.is_last(x).any() for ends, x in pairs if ends and is_float(x)]
         return jnp.array([False, *touches]).any()
 
     def coordinates(self, position: Any) -> Array:
-        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
+        pairs = self._at(position)
         leaves = [ends.to_line(x) if ends and is_float(x) else x for ends, x in pairs]
         return flatten(leaves, self.dtype, 0)
 
     def position(self, coordinates: Array) -> tuple[Any, Any]:
         """The position, and the log Jacobian of the map to it."""
-        parts, leaves = [], self.free.leaves
+        leaves, parents = self.free.leaves, self._parents
+        parts = list(split_like(coordinates, leaves))
         log_jacobian: Any = 0.0
-        for ends, leaf, x in zip(
-            self.constraints, leaves, split_like(coordinates, leaves), strict=True
-        ):
+        # With the parents first the Jacobian is triangular, and so a product over the leaves.
+        graph = {i: parents.get(i, {}).values() for i in range(len(leaves))}
+        for i in graphlib.TopologicalSorter(graph).static_order():
+            ends, leaf, x = self._given(i, parents.get(i), parts), leaves[i], parts[i]
             if not is_float(leaf):
                 # Past these limits the cast would wrap, or the coordinate would skip integers.
                 limit = 2.0 ** (jnp.finfo(x.dtype).nmant + 1)
@@ -94,7 +121,7 @@ class Space(eqx.Module):
             elif ends:
                 x, log_slope = ends.from_line(x.astype(leaf.dtype))
                 log_jacobian += log_slope.sum()
-            parts.append(x.astype(leaf.dtype))
+            parts[i] = x.astype(leaf.dtype)
         return jax.tree.unflatten(self.layout.structure, parts), log_jacobian
 
     def snap(self, step: Array) -> Array:

@@ -146,6 +146,9 @@ class Staged(eqx.Module):
         return largest_size([step.inputs[0] for step in look_ups])
 
 
+values_at = jax.jit(Staged.map, static_argnums=2)
+
+
 @functools.lru_cache(maxsize=256)
 def _width(program: Program, n_constants: int) -> int:
     inputs, outputs = signature(program.jaxpr)

@@ -24,6 +24,7 @@ from jaxsim._tracing.entry import as_caller
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapted import Adapted, MissingMethod
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._numpyro_support import as_constraint, is_from_numpyro, log_prob_of_batch
 from jaxsim.distributions._pointwise import laws_in
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.distributions._subclass import departs, is_ours, writes
@@ -51,8 +52,8 @@ def is_native(item: Any) -> bool:
     return is_ours(type(item)) or not (writes(item, "sample") or writes(item, "log_prob"))
 
 
-def as_distribution(dist: Any, name: str) -> Distribution:
-    """``dist`` as a law with all the hooks."""
+def as_distribution(dist: Any, name: str, *, keeps_batch: bool = False) -> Distribution:
+    """``dist`` as a law with all the hooks. NumPyro's batch is one event, unless it is kept."""
     if is_native(dist):
         return dist
     if isinstance(dist, Distribution):
@@ -62,7 +63,7 @@ def as_distribution(dist: Any, name: str) -> Distribution:
             f"{name} must be a Distribution, or have sample(key, shape) and log_prob(x), "
             f"not {describe(dist)}; check the order of the arguments"
         )
-    return _adapt_whole(dist, name)
+    return _adapt_whole(dist, name, keeps_batch and is_from_numpyro(dist))
 
 
 def as_proposal(dist: Any, name: str = "proposal") -> Distribution:
@@ -90,8 +91,7 @@ def support_of(law: Any) -> Any:
     if is_native(law):
         return law._constraint()
     if not isinstance(law, Distribution):
-        is_angle = type(getattr(law, "support", None)).__name__ == "_Circular"  # NumPyro's
-        return Range.circle() if is_angle else None
+        return as_constraint(law.support) if is_from_numpyro(law) else None
     if not writes(law, "support"):
         # A new density may reach past the family's range, but hardly off its simplex or circle.
         inherited = None if _is_bare(law) or writes(law, "sample") else law._constraint()
@@ -106,8 +106,10 @@ def support_of(law: Any) -> Any:
 
 def log_prob_of_point(dist: Any, x: Any) -> Array:
     """The log density of one whole draw: a batch counts as independent coordinates."""
+    if is_from_numpyro(dist):
+        return jnp.sum(log_prob_of_batch(dist, x))
     log_prob = jnp.sum(_log_prob(dist, x))
-    # NumPyro's log_prob applies its formula outside the support too; its constraint knows better.
+    # A log_prob from elsewhere may apply its formula outside the support too.
     if not isinstance(dist, Distribution) and callable(getattr(dist, "support", None)):
         return jnp.where(jnp.all(dist.support(x)), log_prob, -jnp.inf)
     return log_prob
@@ -174,10 +176,11 @@ def _masked(log_density: Any, x: Array, ends: tuple[Any, Any], only_nan: bool) -
     return jnp.where(is_outside & (not only_nan or jnp.isnan(log_density)), -jnp.inf, log_density)
 
 
-def _adapt_whole(dist: Any, name: str) -> Distribution:
+def _adapt_whole(dist: Any, name: str, keeps_batch: bool = False) -> Distribution:
     """With a whole draw as one point, which may be a pytree."""
     draw = stage(f"{name}.sample", lambda key: dist.sample(key, ()), example_key())
-    log_prob = stage(f"{name}.log_prob", functools.partial(log_prob_of_point, dist), draw.output)
+    density = functools.partial(log_prob_of_batch if keeps_batch else log_prob_of_point, dist)
+    log_prob = stage(f"{name}.log_prob", density, draw.output)
     support = None if isinstance(dist, Distribution) else support_of(dist)
     return Adapted({"sample": draw, "log_prob": log_prob}, support, type(dist).__name__)
 

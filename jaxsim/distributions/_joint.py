@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,15 +12,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim._results.status import SamplingError
-from jaxsim._runtime.arguments import Shape, is_traced
+from jaxsim._runtime.arguments import Shape, is_float, is_traced
 from jaxsim._runtime.bits import lane_key
 from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._spaces.dependent import outer_of
+from jaxsim._tracing.entry import reads_masks
 from jaxsim._tracing.jumps import Mark, mark_draws, marks_of
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution, has_density
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
+from jaxsim.distributions._conditioning import condition
+from jaxsim.distributions._implied import implied_support
 from jaxsim.distributions._mixture import sample_with_score
+from jaxsim.distributions._model import Model
 from jaxsim.distributions._pointwise import Pointwise, point_of
 
 
@@ -65,11 +71,64 @@ class Joint(Pointwise):
         return {name: unbounded if isinstance(x, Staged) else x.support for name, x in pairs}
 
     def _constraint(self) -> dict[str, Any]:
-        pairs = zip(self._names, self._nodes, strict=True)
-        return {
-            name: _fixed_constraint(x.output) if isinstance(x, Staged) else x._constraint()
-            for name, x in pairs
-        }
+        support = {}
+        for name, point in self._point.items():
+            own = self._implied(name, self._point, {})
+            # Integers keep their values, so only the density can hold them to an end that moves.
+            is_real = all(map(is_float, jax.tree.leaves(point)))
+            support[name] = own if is_real else outer_of(own)
+        return support
+
+    def _implied(self, name: str, point: dict[str, Any], fixed: dict[str, Any]) -> Any:
+        """The support of one variable, whose parents are ``fixed`` or part of ``point``."""
+        node, found = self._nodes[self._names.index(name)], []
+        if not isinstance(node, Staged):
+            return node._constraint()
+
+        def look(law: Distribution) -> None:
+            own = law._constraint()
+            found.extend([] if is_traced(own) else [own])
+
+        jax.eval_shape(look, node.output)
+        if found:  # whatever the parameters are
+            return found[0]
+        find = under_our_settings(lambda x: self._law(name, x | fixed)._constraint())
+        return implied_support(stage(name, find, point), point, point)
+
+    @reads_masks
+    def condition(self, /, **data: Any) -> Model:
+        """The posterior of the other variables given these, as a target; see ``js.Model``.
+
+        Data may be lists, arrays, masked arrays or pandas columns, which are read by position. An
+        observation that is NaN, None or masked is left out. If the data have more axes than their
+        law, or are longer where it has length 1, they are independent repeats of it.
+
+        Data of another shape, or outside the support, are refused. So is a gap in a variable that
+        another depends on, or in part of a vector, unless its law is a ``MultivariateNormal``.
+        Traced data are not checked, and such faults give -inf or NaN.
+
+        >>> model = js.Joint(rate=js.Gamma(2, 1), y=lambda rate: js.Poisson(rate))
+        >>> target = model.condition(y=[3, 5, 2])
+        >>> chains = js.mcmc.run(key, js.mcmc.nuts(target), target.prior, 5_000)
+        >>> print(f"{chains.samples['rate'].mean():.1f}")
+        3.0
+        """
+        return condition(self, data)
+
+    def _without(self, names: Collection[str], values: dict[str, Any]) -> "Joint":
+        """The other variables, each with its law given these values of the dropped ones."""
+
+        def given(name: str, parents: tuple[str, ...]) -> Any:
+            def law(**others: Any) -> Distribution:
+                return self._law(name, others | values)
+
+            kind = inspect.Parameter.KEYWORD_ONLY
+            own = [inspect.Parameter(x, kind) for x in parents if x not in values]
+            law.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
+            return law
+
+        pairs = zip(self._names, self._parents, strict=True)
+        return Joint(**{name: given(name, parents) for name, parents in pairs if name not in names})
 
     @property
     def _point(self) -> dict[str, Any]:
@@ -86,8 +145,11 @@ class Joint(Pointwise):
 
     def _conditionals(self, values: dict[str, Any]) -> Iterator[tuple[str, Distribution]]:
         """Each variable's law in turn; ``values`` must hold its parents by then."""
-        for name, node, parents in zip(self._names, self._nodes, self._parents, strict=True):
-            yield name, node(*map(values.get, parents)) if isinstance(node, Staged) else node
+        return ((name, self._law(name, values)) for name in self._names)
+
+    def _law(self, name: str, values: dict[str, Any]) -> Distribution:
+        node, parents = (x[self._names.index(name)] for x in (self._nodes, self._parents))
+        return node(*map(values.get, parents)) if isinstance(node, Staged) else node
 
     def _keys(self, key: Array) -> list[Array]:
         # With their places as data, like variables have one kernel, which is compiled once.
@@ -138,17 +200,6 @@ class Joint(Pointwise):
         return f"Joint({'; '.join(listed)})"
 
 
-def _fixed_constraint(family: Distribution) -> Any:
-    """The constraint of a law whose parameters are only shapes, unless it depends on them."""
-    found = []
-
-    def look(dist: Distribution) -> None:
-        found.append(None if is_traced(constraint := dist._constraint()) else constraint)
-
-    jax.eval_shape(look, family)
-    return found[0]
-
-
 @jax.jit
 def _all_possible(joint: Joint, draws: dict[str, Any]) -> Array:
     return (joint._log_prob(draws) > -jnp.inf).all()
@@ -164,7 +215,7 @@ def _add_variable(name: str, variable: Any, points: dict[str, Any]) -> tuple[Any
 
     def conditional(*values: Any) -> Distribution:
         dist = variable(**dict(zip(parents, values, strict=True))) if is_function else variable
-        dist = as_distribution(dist, f"Joint: {name}")
+        dist = as_distribution(dist, f"Joint: {name}", keeps_batch=True)
         points[name] = point_of(dist)
         choices.append(has_discrete_draws(dist) or hasattr(dist, "_sample_with_score"))
         return dist

@@ -1,15 +1,18 @@
 """Importance sampling, and resampling from its weighted pool."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsim._draws.draws import Draws
 from jaxsim._results.caveats import Caveat, warn
-from jaxsim._results.result import Result, with_fields
+from jaxsim._results.estimate import Estimate
+from jaxsim._results.result import with_fields
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import as_count, check_option
 from jaxsim._runtime.bits import check_key, split
@@ -21,6 +24,7 @@ from jaxsim._tracing.jumps import Mark, judging, mark_draws, marks_of, on_deriva
 from jaxsim._tracing.precision import spacing_at
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim._tracing.watching import watched
+from jaxsim.diagnostics._summary import Statistics
 from jaxsim.distributions._adapter import can_draw, log_prob_of_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._fitted import FittedProposal
@@ -166,7 +170,7 @@ def _with_missed(pool: WeightedSamples, target: Target, proposal: Distribution) 
 
 
 @entry_points
-class Resampled(Result):
+class Resampled(Draws):
     """What ``js.sir`` returns: unweighted ``samples``, and the weighted ``pool`` they came from.
 
     >>> result = js.sir(key, js.Normal(), js.Cauchy(), 1000)
@@ -177,6 +181,16 @@ class Resampled(Result):
     samples: Any
     pool: WeightedSamples
     status: Status
+
+    def expectation(self, f: Callable[[Any], Any] | None = None) -> Estimate:
+        """The mean of ``f`` under the target. Like ``summary``, it uses the whole ``pool``."""
+        return self.pool.expectation(f)
+
+    def _mapped(self, f: Staged) -> Self:
+        return with_fields(super()._mapped(f), pool=self.pool._mapped(f))
+
+    def _statistics(self, level: Array) -> Statistics:
+        return self.pool._statistics(level)
 
     @property
     def _n(self) -> int:

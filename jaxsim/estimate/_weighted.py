@@ -11,7 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsim._draws.draws import Draws
+from jaxsim._draws.weighted import weighted_quantile
 from jaxsim._numerics.sums import Moments, norm
+from jaxsim._numerics.weights import places_by_weight
 from jaxsim._results.caveats import Caveat, is_read_by_user, report
 from jaxsim._results.estimate import LEVEL, Estimate, WithNormalizer
 from jaxsim._results.narrowing import check_spread
@@ -30,11 +33,9 @@ from jaxsim._runtime.arguments import (
 from jaxsim._runtime.bits import check_key, split
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace, readable
-from jaxsim._runtime.platform import sort_by
-from jaxsim._runtime.scans import running_sum
 from jaxsim._spaces.layout import flatten, point_in, split_like
 from jaxsim._tracing.entry import entry_points
-from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.staging import Staged, values_at
 from jaxsim.estimate import _pareto
 from jaxsim.estimate._log_weights import (
     MAX_WEIGHTS,
@@ -74,7 +75,7 @@ _LEAST_ESS = 30  # the usual rule for a mean to be about normal
 
 
 @entry_points
-class WeightedSamples(WithNormalizer):
+class WeightedSamples(WithNormalizer, Draws):
     """Independent samples, each with the log of its importance weight.
 
     ``js.importance`` returns one; or give your own ``samples``, an array or a pytree whose first
@@ -136,7 +137,7 @@ class WeightedSamples(WithNormalizer):
         The self-normalised estimate needs no constant in the target, and has a bias of order 1/n.
         The plain one, the mean of weight times ``f``, is unbiased but needs a normalised target.
         """
-        self._require_usable()
+        self._require_usable("its methods")
         integrand = at_fixed_draws(f, point_in(self.samples, 1))
         estimate = _expectation(self._bare, integrand, bool(self_normalized))
         ratio = readable(self._missed.ratio)
@@ -148,7 +149,7 @@ class WeightedSamples(WithNormalizer):
 
     def quantile(self, u: ArrayLike) -> Any:
         """For each coordinate, the least sample with a share ``u`` of the weight at or below it."""
-        self._require_usable()
+        self._require_usable("its methods")
         report([coverage_caveat(self._missed.ratio)])
         return _quantile(self._bare, as_parameter("u", u, PROBABILITY, self._log_weights.dtype))
 
@@ -162,7 +163,7 @@ class WeightedSamples(WithNormalizer):
         """``n`` of the samples, chosen by weight and in random order; see ``js.resample``."""
         check_key(key)
         check_option("method", method, METHODS)
-        self._require_usable()
+        self._require_usable("its methods")
         report([coverage_caveat(self._missed.ratio)])
         return _resample(self._bare, key, as_count("n", n, maximum=MAX_WEIGHTS), method)
 
@@ -171,12 +172,22 @@ class WeightedSamples(WithNormalizer):
 
         Estimates then hold up to a ``pareto_k`` of 0.7, which stays that of the raw weights.
         """
-        self._require_usable()
+        self._require_usable("its methods")
         return _smoothed(self._bare)._carrying(*self._caveats).check()
 
-    def _require_usable(self) -> None:
-        self._require_one_run("its methods")
-        self.status.raise_if_failed()
+    def _mapped(self, f: Staged) -> Self:
+        missed = self._missed._replace(points=values_at(f, self._missed.points))
+        return with_fields(self, samples=values_at(f, self.samples), _missed=missed)
+
+    @property
+    def _weights(self) -> Array:
+        return self.weights
+
+    def _as_chains(self, x: np.ndarray) -> np.ndarray:
+        """Systematic resampling. The repeats stay side by side, so that ArviZ's ESS sees them."""
+        report([coverage_caveat(self._missed.ratio)])
+        u = (np.arange(len(x)) + 0.5) / len(x)
+        return x[places_by_weight(np.float64(self._log_weights), u)][None]
 
     @property
     def _bare(self) -> Self:
@@ -317,22 +328,9 @@ def _plain_mean(values: Array, log_weights: Array) -> tuple[tuple[Array, Array],
 
 @jax.jit
 def _quantile(record: WeightedSamples, u: Array) -> Any:
-    weights = lax.stop_gradient(record.weights)
-
-    def of_coordinate(x: Array) -> Array:
-        # Samples of no weight go last, so that not even u = 0 or 1 can find them.
-        keys = (weights == 0).astype(np.uint8), lax.stop_gradient(x)
-        order = sort_by(keys, lax.iota(np.int32, len(x)))
-        x, ordered = x[order], weights[order]
-        below = running_sum(ordered)
-        last = (ordered > 0).sum() - 1
-        place = jnp.searchsorted(below, u * below[-1])
-        return x[jnp.where(u == 1, last, jnp.minimum(place, last))]
-
     def of_leaf(leaf: Array) -> Array:
-        columns = jax.vmap(of_coordinate, 1, -1)(leaf.reshape(len(leaf), -1))
-        ok = record.ok & PROBABILITY.holds(u)
-        return nan_unless(columns, ok[..., None]).reshape(u.shape + leaf.shape[1:])
+        ok = (record.ok & PROBABILITY.holds(u))[(..., *[None] * (leaf.ndim - 1))]
+        return nan_unless(weighted_quantile(leaf, record.weights, u), ok)
 
     return jax.tree.map(of_leaf, record.samples)
 

@@ -1,5 +1,6 @@
 """Markov chain Monte Carlo: build a kernel from a target, and pass it to ``run``."""
 
+from jaxsim._draws.summary import Summary
 from jaxsim.mcmc._chains import Chains, RunState
 from jaxsim.mcmc._foreign import from_blackjax
 from jaxsim.mcmc._gibbs import gibbs
@@ -10,7 +11,6 @@ from jaxsim.mcmc._nuts import nuts
 from jaxsim.mcmc._pseudo_marginal import pseudo_marginal
 from jaxsim.mcmc._run import run
 from jaxsim.mcmc._slice import slice_sampler
-from jaxsim.mcmc._summary import Summary
 from jaxsim.mcmc._walks import mala, random_walk
 
 __all__ = [

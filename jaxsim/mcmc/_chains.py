@@ -2,33 +2,37 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsim._results.caveats import Caveat, can_report, report, warn
+from jaxsim._draws.draws import NOT_FINITE, Draws
+from jaxsim._draws.summary import Summary
+from jaxsim._results.caveats import Caveat, can_report, report
 from jaxsim._results.estimate import Estimate
-from jaxsim._results.result import Result, brief
-from jaxsim._results.status import Fault, Status
-from jaxsim._runtime.arguments import default_float, default_int, is_traced, require, working_dtype
+from jaxsim._results.result import brief, with_fields
+from jaxsim._results.status import Status
+from jaxsim._runtime.arguments import default_float, default_int, require, working_dtype
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace
 from jaxsim._spaces.layout import point_in, shapes_of
-from jaxsim._spaces.points import is_finite, named_leaves
+from jaxsim._spaces.points import is_finite
 from jaxsim._tracing.entry import entry_points
 from jaxsim._tracing.gradients import held, refuse_if_used
 from jaxsim._tracing.jumps import ANY_MOVING_JUMP, mark_draws, marks_of, on_derivative
-from jaxsim._tracing.staging import Staged
+from jaxsim._tracing.staging import Staged, values_at
 from jaxsim.diagnostics import mcse
+from jaxsim.diagnostics._coordinates import as_draws
+from jaxsim.diagnostics._functions import FEWEST_DRAWS
+from jaxsim.diagnostics._summary import Statistics, statistics_of
 from jaxsim.mcmc._foreign import as_stepper
 from jaxsim.mcmc._kernel import Counts, Kernel
 from jaxsim.mcmc._mixing import close_look, first_look, local_chains, verdict
 from jaxsim.mcmc._path_stats import sample_stats, step_caveats
-from jaxsim.mcmc._summary import Summary, mean_of, summarize
 from jaxsim.targets._checks import (
     caveats_at,
     last_float_caveat,
@@ -38,7 +42,6 @@ from jaxsim.targets._coverage import coverage_caveat
 from jaxsim.targets._gradient import tilted_mean
 from jaxsim.targets._integrand import at_fixed_draws
 
-NOT_FINITE = Fault("not_finite", "f is NaN or infinite at some of the draws; check its domain")
 NO_GRADIENT = (
     "the draws, rates and summary of a chain cannot be differentiated, and only the value of "
     "chains.expectation(f) can; use that, or jax.lax.stop_gradient"
@@ -79,7 +82,7 @@ class RunState(eqx.Module):
 
 
 @entry_points
-class Chains(Result):
+class Chains(Draws):
     """The draws of a run: ``samples`` is like a position, with leading axes ``(chains, n)``.
 
     >>> chains = js.mcmc.run(key, js.mcmc.random_walk(js.Normal(), 2.4), 0.0, 5_000)
@@ -102,6 +105,7 @@ class Chains(Result):
     _tilts: Array | None = None
     _source: Array | None = None
     _constraints: Any = None  # that the kernel kept each leaf to, since the target may not say
+    _n_axes: ClassVar[int] = 2
 
     @property
     def acceptance_rate(self) -> Array:
@@ -182,56 +186,40 @@ class Chains(Result):
         >>> tuned = js.mcmc.run(key, kernel, 0.0, 1000).tuned(kernel)
         >>> state, transition = tuned.step(key, tuned.init(0.0))
         """
-        self._require_one_run("tuned")
-        self.status.raise_if_failed()
+        self._require_usable("tuned")
         stepper, metrics = as_stepper(kernel), self.state._metrics
-        expected = stepper._bind(point_in(self.samples, 2))._metrics()
+        expected = stepper._bind(point_in(self.state.position, 1))._metrics()
         require(
             shapes_of(expected) == shapes_of(metrics),
             "this kernel does not adapt as that of the run did; pass the run's own kernel",
         )
         return stepper._fixed_at(metrics)
 
-    def summary(
-        self,
-        level: float = 0.95,
-        *,
-        show: bool = True,
-        variables: str | Sequence[str] | None = None,
-        max_rows: int | None = 20,
-    ) -> Summary:
-        """Print and return a table of estimates and diagnostics; warn of unmixed or stuck chains.
+    def _mapped(self, f: Staged) -> Self:
+        """A source that has not mixed is told of still, since it may spoil any function of it."""
+        draws = _along_path(f, self.samples) if self._source is None else self.samples
+        inherited = close_look(held(self.samples), self._signs.is_offered)
+        return with_fields(
+            self._carrying(*inherited),
+            samples=values_at(f, draws, 2),
+            _signs=self._signs._replace(is_offered=None),
+            _constraints=None,
+        )
 
-        ``level`` is that of the equal-tailed interval. With ``show=False`` nothing is printed.
-        ``variables`` names the leaves or rows to print, such as ``"mu"`` or ``"z[3]"``. A table of
-        over ``max_rows`` is shortened, and keeps its worst rows. The warnings cover every variable.
-        """
-        self._require_one_run("summary")
-        self.status.raise_if_failed()
-        summary = summarize(self._draws, level, variables, max_rows)
-        if show and not is_traced(summary):
-            print(summary)
+    def _statistics(self, level: Array) -> Statistics:
+        as_draws(self._draws, FEWEST_DRAWS)
+        return statistics_of(self._draws, level)
+
+    def _judged(self, summary: Summary) -> Summary:
+        if self._signs.is_offered is None:
+            report(self._caveats)
         if can_report(found := local_chains((summary.rhat, summary.ess_bulk, summary.ess_tail))):
             sizes = jax.tree.map(lambda a, b: namespace(a).fmin(a, b), *found[1:])
             report(verdict(self.samples, self._signs.is_offered, found[0], sizes))
         return refuse_if_used(summary, self._tilts, NO_GRADIENT)
 
-    def to_arviz(self) -> Any:
-        """The draws as the ``posterior`` group of ArviZ's data: a leaf is a variable.
-
-        The group ``sample_stats`` has the divergences, energies and path lengths of ``nuts``.
-        """
-        self._require_one_run("to_arviz")
-        self.status.raise_if_failed()
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: install jaxsim's `arviz` extra") from error
-        groups = {"posterior": _variables(self.samples)}
-        if self._path_stats is not None:
-            groups["sample_stats"] = sample_stats(self._path_stats)
-        is_old = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+    def _sample_stats(self) -> dict[str, np.ndarray]:
+        return {} if self._path_stats is None else sample_stats(self._path_stats)
 
     def _caveats_of_steps(self) -> list[Caveat]:
         is_noisy = self.state._kept is not None
@@ -258,21 +246,10 @@ def _along_path(f: Staged, draws: Any) -> Any:
     return on_derivative(inspect, (f, draws))[1]
 
 
-def _variables(samples: Any) -> dict[str, np.ndarray]:
-    """The leaves by name. ArviZ would drop one that shares its name with an axis, or another."""
-    leaves = named_leaves(samples)
-    names = {name for name, _ in leaves}
-    taken = {"chain", "draw", *(f"{name}_dim_{i}" for name, x in leaves for i in range(x.ndim - 2))}
-    variables = {}
-    for name, leaf in leaves:
-        label = name
-        while label in taken or (label != name and label in names):
-            label += "_"
-        if label != name:
-            warn(f"the name {name!r} is taken in ArviZ's data, so that leaf is called {label!r}")
-        taken.add(label)
-        variables[label] = np.asarray(leaf)
-    return variables
+def _mean(draws: Array) -> Array:
+    """The mean over chains and draws. The second pass recovers what a large offset rounds away."""
+    rough = draws.mean(axis=(0, 1))
+    return rough + (draws - rough).mean(axis=(0, 1))
 
 
 @functools.partial(jax.jit, static_argnames="axes")
@@ -286,5 +263,5 @@ def _expectation(f: Staged, samples: Any, status: Status) -> Estimate:
     values = f.map(samples, 2)
     values = jax.tree.map(lambda x: x.astype(working_dtype(x.dtype)), values)
     status = status.then(Status.first({NOT_FINITE: ~is_finite(values)}))
-    value, error = nan_unless((jax.tree.map(mean_of, values), mcse(values)), status.ok)
+    value, error = nan_unless((jax.tree.map(_mean, values), mcse(values)), status.ok)
     return Estimate(value, error, status)

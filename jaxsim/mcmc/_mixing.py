@@ -10,7 +10,7 @@ from jaxsim._results.caveats import Caveat
 from jaxsim._runtime.arguments import is_float, is_traced
 from jaxsim._runtime.host import is_concrete, namespace, primal, readable
 from jaxsim._spaces.layout import Layout, point_in
-from jaxsim._spaces.points import subjects_of
+from jaxsim._spaces.points import is_fixed_entry, subjects_of
 from jaxsim.diagnostics import _statistics as statistics
 from jaxsim.diagnostics._coordinates import host_if_small, map_coordinates, without_offset
 from jaxsim.diagnostics._functions import FEWEST_DRAWS
@@ -123,11 +123,25 @@ def verdict(samples: Any, is_offered: Any, rhat: Any, ess: Any) -> list[Caveat]:
 
 
 def _stuck(draws: Any, is_offered: Any, n_batch: int) -> tuple[list[Caveat], Any]:
-    """The caveats for constant chains, and which coordinates have one."""
-    flags = _row(jax.tree.map(_is_stuck, draws, is_offered), n_batch)
+    """The caveats for constant chains, and which coordinates the diagnostics cannot judge.
+
+    ``is_offered`` is None for a derived quantity, which may well be constant.
+    """
+    if is_offered is None:
+        return [], _row(jax.tree.map(_is_only_rounded, draws), n_batch)
+    is_fixed = _row(jax.tree.map(lambda x: is_fixed_entry(x, 2, n_batch), draws), n_batch)
+    flags = _row(jax.tree.map(_is_stuck, draws, is_offered), n_batch) & ~is_fixed
     is_whole = Layout.of(point_in(draws, 2 + n_batch)).is_whole
     kinds = ((_STUCK, flags & ~is_whole), (_CONSTANT, flags & is_whole))
-    return [_about(draws, n_batch, *kind) for kind in kinds], flags
+    return [_about(draws, n_batch, *kind) for kind in kinds], flags | is_fixed
+
+
+def _is_only_rounded(draws: Any) -> Any:
+    """Whether the draws differ by no more than the few roundings of a formula."""
+    low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
+    return (
+        high - low <= 8 * np.finfo(draws.dtype).eps * abs(high) if is_float(draws) else low == high
+    )
 
 
 def _is_stuck(draws: Any, is_offered: Any) -> Any:

@@ -203,7 +203,9 @@ def _constraints(kernel: Stepper, layout: Layout) -> list[Any]:
             with contextlib.suppress(TypeError):  # the block is some entries of an array
                 own = jax.tree.leaves(updater.block.get(places))
                 found.update(zip(own, space.constraints, strict=True))
-    return [found.get(i) for i in range(len(layout.leaves))]
+    # A result holds no function, so that it can be stored. The target will bring those again.
+    kept = {i: x for i, x in found.items() if not getattr(x, "holds_function", False)}
+    return [kept.get(i) for i in range(len(layout.leaves))]
 
 
 def _with_caveats(key: Array, kernel: Stepper, result: Chains) -> Chains:

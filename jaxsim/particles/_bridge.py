@@ -32,11 +32,11 @@ from jaxsim._tracing.watching import is_long, watched
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._pointwise import point_of
+from jaxsim.distributions._posterior import posterior
 from jaxsim.estimate._log_weights import MAX_WEIGHTS
 from jaxsim.particles._loop import Cloud, Scheme, advance, run, work_of_stage
 from jaxsim.particles._moves import Blend, Fit, Move, Particle, by_kernel
 from jaxsim.particles._population import ISLANDS, History, Population
-from jaxsim.targets._posterior import posterior
 from jaxsim.targets._target import as_target, naming_nans
 
 MOST_STAGES = 500  # the records of stages have a fixed length

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxsim._draws.draws import NOT_FINITE, Draws
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate, WithNormalizer
 from jaxsim._results.result import with_fields
@@ -25,11 +26,10 @@ from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.gradients import held, may_move, refuse_if_used
 from jaxsim._tracing.mistakes import sum_of_logs
 from jaxsim._tracing.precision import spacing_at
-from jaxsim._tracing.staging import Staged, stage
+from jaxsim._tracing.staging import Staged, stage, values_at
 from jaxsim.distributions._adapter import as_distribution
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
-from jaxsim.mcmc._chains import NOT_FINITE
 from jaxsim.particles._bridge import Bridge, Run, run_bridge
 from jaxsim.particles._peaks import compile_weighing, with_missed_peaks
 from jaxsim.particles._population import ISLANDS, Population
@@ -47,7 +47,7 @@ _NO_GRADIENT = (
 
 
 @entry_points
-class Tempered(WithNormalizer):
+class Tempered(WithNormalizer, Draws):
     """What ``smc`` returns: ``samples`` from the posterior, and its ``log_normalizer``.
 
     The samples are not independent, so take means with ``expectation``. Its value, and that of
@@ -93,6 +93,12 @@ class Tempered(WithNormalizer):
             return estimate
         positions, shares = _weighted(population)
         return tilted_mean(estimate, staged, positions, 2, self._tilts, shares)
+
+    def _mapped(self, f: Staged) -> Self:
+        positions = values_at(f, self._population.positions, 2)
+        return with_fields(
+            super()._mapped(f), _population=with_fields(self._population, positions=positions)
+        )
 
     def _measure(self) -> list[Caveat]:
         return [*self._population.caveats(), rounding_caveat(self._spacing)]

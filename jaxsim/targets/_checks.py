@@ -13,7 +13,7 @@ from jaxsim._results.caveats import Caveat
 from jaxsim._runtime.arguments import is_float, is_traced, listed
 from jaxsim._runtime.host import frozen, is_concrete, is_eager, namespace, primal, readable, when
 from jaxsim._spaces.layout import point_in
-from jaxsim._spaces.points import named_leaves
+from jaxsim._spaces.points import is_fixed_entry, named_leaves
 from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.evaluation import at_points, evaluate
 from jaxsim._tracing.indices import index_caveat, read_indices
@@ -99,6 +99,8 @@ def saturation_caveat(draws: Any, n_axes: int, log_weights: Any = None) -> Cavea
     leaves, logs = readable((list(filter(is_float, jax.tree.leaves(draws))), log_weights))
     if not (leaves and shape[-1]):
         return last_float_caveat(np.zeros(shape[:-1]))
+    # The diagonal of a correlation matrix may round to the last float under 1.
+    leaves = [_without_fixed_entries(x, n_axes) for x in leaves]
     stride = max(1, shape[-1] // _DRAWS)
     some = [x[(*[slice(None)] * (n_axes - 1), slice(None, None, stride))] for x in leaves]
     flags = is_saturated(some, n_axes)
@@ -106,6 +108,11 @@ def saturation_caveat(draws: Any, n_axes: int, log_weights: Any = None) -> Cavea
         return last_float_caveat(flags.mean(axis=-1))
     weights = namespace(logs).exp(logs - logs.max(axis=-1, keepdims=True))
     return last_float_caveat((weights * is_saturated(leaves, n_axes)).sum(-1) / weights.sum(-1))
+
+
+def _without_fixed_entries(x: Any, n_axes: int) -> Any:
+    is_fixed = is_fixed_entry(x, n_axes)
+    return namespace(x).where(is_fixed, 0, x) if is_traced(is_fixed) or is_fixed.any() else x
 
 
 def resolution_caveat(draws: Any, n_axes: int, log_weights: Any = None, law: Any = None) -> Caveat:
@@ -140,6 +147,8 @@ def resolution_caveat(draws: Any, n_axes: int, log_weights: Any = None, law: Any
         if logs is not None:
             width = when((width < count / 4).any(), weighted, width)
     is_narrow = (width < _FEWEST_SPACINGS) & ((width > 0) | (not may_be_constant))
+    if is_traced(is_narrow) or is_narrow.any():
+        is_narrow &= ~xp.concatenate([is_fixed_entry(x, n_axes).ravel() for x in leaves])
     subjects = tuple((name, x.shape[n_axes:]) for name, x in floats)
     return Caveat.of(_NARROW, is_narrow.any()).about(subjects, is_narrow)
 

@@ -24,6 +24,7 @@ from jaxsim.distributions._adapter import as_distribution, can_draw, has_density
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT
 from jaxsim.distributions._fitted import FittedProposal
+from jaxsim.distributions._posterior import Posterior
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.distributions._transformed import Transformed
 from jaxsim.distributions._trials import Bernoulli
@@ -76,10 +77,11 @@ def may_miss(proposal: Any, target: Any) -> bool:
     ):
         return False
     if isinstance(proposal, FittedProposal):  # which is positive on all of its support
-        law = getattr(
-            target, "prior", target
-        )  # a function ends where its fit was told that it does
-        return has_density(law) and not proposal._space.covers(support_of(law))
+        is_posterior = isinstance(target, Posterior)
+        own = target._support_at(proposal._point) if is_posterior else support_of(target)
+        # A function ends where its fit was told that it does.
+        is_law = has_density(target.prior if is_posterior else target)
+        return is_law and not proposal._space.covers(own)
     if isinstance(target, Distribution) and _may_be_singular(proposal):
         return True
     return not proposal._knows_support or type(proposal)._support is not Distribution._support

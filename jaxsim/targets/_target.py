@@ -36,8 +36,8 @@ from jaxsim.distributions._adapter import (
 )
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import point_of
+from jaxsim.distributions._posterior import Posterior
 from jaxsim.targets._checks import caveats_at, density_caveats, resolution_caveat, where_nan
-from jaxsim.targets._posterior import Posterior
 
 TargetLike = Distribution | Callable[[Any], Any]
 R = TypeVar("R", bound=Result)
@@ -63,19 +63,12 @@ class Target:
     layout: Layout
     caveats: tuple[Caveat, ...] = ()
 
-    @property
-    def prior(self) -> Any:
-        return self.given.prior if isinstance(self.given, Posterior) else None
-
-    @property
-    def log_likelihood(self) -> Callable[[Any], Any] | None:
-        """From one point to a term for each observation."""
-        return self.given.log_likelihood if isinstance(self.given, Posterior) else None
-
     @functools.cached_property
     def support(self) -> Any:
         """The one that it declares, itself or through its prior."""
-        return support_of(self.given if self.prior is None else self.prior)
+        if isinstance(self.given, Posterior):
+            return self.given._support_at(self.layout.point)
+        return support_of(self.given)
 
     @functools.cached_property
     def law(self) -> Distribution | None:

@@ -21,8 +21,8 @@ def test_it_carries_the_prior_and_the_pointwise_terms():
     x = np.float32([0.5, 3])
     terms = stats.norm.logpdf(data, x[:, None])
     np.testing.assert_allclose(target.at(x), stats.gamma(2).logpdf(x) + terms.sum(1), rtol=1e-5)
-    np.testing.assert_allclose(target.log_likelihood(0.5), terms[0], rtol=1e-5)
-    assert target.prior is prior and target.support.ends == (0, np.inf) and target.layout.size == 1
+    np.testing.assert_allclose(target.given.log_likelihood(0.5), terms[0], rtol=1e-5)
+    assert target.support.ends == (0, np.inf) and target.layout.size == 1
 
 
 @slow

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._runtime.arguments import default_float, is_traced, require
+from jaxsim._runtime.arguments import default_float, is_float, is_traced, require
 from jaxsim._runtime.host import namespace
 from jaxsim._spaces.constraints import Range
+from jaxsim._spaces.dependent import outer_of
 from jaxsim._spaces.layout import Layout
+from jaxsim._spaces.space import Space
 from jaxsim._spaces.support import stacked
+from jaxsim.distributions._model import Model
 
 MOST_COORDINATES = 5  # the boxes needed grow geometrically with the dimension
 OTHER_METHODS = "use js.mcmc or js.smc"
@@ -21,6 +24,18 @@ def is_box(support: Any) -> bool:
     """For what ``as_support`` returns."""
     is_array = isinstance(support, Range) and any(map(np.ndim, support.ends))
     return is_array or isinstance(support, dict | list)
+
+
+def with_own_box(target: Any, support: Any) -> Any:
+    """A model gives the sides that ``support`` leaves out. One of one number is on the line."""
+    if not isinstance(target, Model) or not (support is None or isinstance(support, dict)):
+        return support
+    point = target.log_likelihood.point
+    if support is None and [x.shape for x in jax.tree.leaves(point)] == [()]:
+        return None
+    require(all(map(is_float, jax.tree.leaves(point))), f"a box holds no integers; {OTHER_METHODS}")
+    space = Space(point, support, target._support_at(point))
+    return space.layout.structure.unflatten(map(outer_of, space.constraints))
 
 
 def as_box(support: Any) -> tuple[Layout, Any, Any]:

@@ -20,7 +20,7 @@ from jaxsim._tracing.set_up import host_or_jit
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
 from jaxsim.exact._boxes._law import from_density_in_box
-from jaxsim.exact._boxes._support import is_box
+from jaxsim.exact._boxes._support import is_box, with_own_box
 from jaxsim.exact._inversion._law import Searched, Tabulated
 from jaxsim.exact._inversion._tabulate import tabulate
 from jaxsim.exact._search._line import Line
@@ -157,7 +157,7 @@ def from_density(
     >>> print(f"{jnp.exp(law.log_normalizer):.2f}", law.sample(key, 1000).shape)
     3.14 (1000, 2)
     """
-    support = as_support(support, prefers_corners=True)
+    support = with_own_box(target, as_support(support, prefers_corners=True))
     if is_box(support):
         if jax.tree.leaves(hints) or tol is not None or max_intervals is not None:
             raise TypeError("hints, tol and max_intervals are for the line; a box has max_boxes")

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._draws.draws import NOT_FINITE, Draws
+from jaxsim._numerics.sums import Moments
 from jaxsim._results.caveats import Caveat
 from jaxsim._results.estimate import Estimate, WithNormalizer
 from jaxsim._results.result import with_fields
@@ -20,12 +22,15 @@ from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace
 from jaxsim._runtime.loop import Collected, collect
 from jaxsim._runtime.platform import one_by_one
+from jaxsim._spaces.layout import flatten, point_in, split_like
+from jaxsim._spaces.points import is_finite
 from jaxsim._tracing.entry import entry_points
 from jaxsim._tracing.gradients import refuse_if_used
 from jaxsim._tracing.staging import Staged
 from jaxsim._tracing.watching import watched
-from jaxsim.targets._checks import saturation_caveat
+from jaxsim.targets._checks import caveats_at, saturation_caveat
 from jaxsim.targets._gradient import log_tilts, tilted_log_normalizer
+from jaxsim.targets._integrand import at_fixed_draws
 
 NAN_TARGET = Fault(
     "nan_target",
@@ -64,7 +69,7 @@ _MAX_BLOCKS = 2**31 - 1  # they are counted in int32
 
 
 @entry_points
-class RejectionSamples(WithNormalizer):
+class RejectionSamples(WithNormalizer, Draws):
     """Exact, independent draws, and what it took to get them.
 
     ``log_normalizer`` estimates the log of the target's integral from the acceptance rate. Its
@@ -101,6 +106,13 @@ class RejectionSamples(WithNormalizer):
     status: Status
     certified: Array = eqx.field(default=False, kw_only=True)
 
+    def expectation(self, f: Callable[[Any], Any] | None = None) -> Estimate:
+        """The mean of ``f`` of one point; with no ``f``, of the point itself."""
+        self._require_usable("expectation")
+        staged = at_fixed_draws(f, point_in(self.samples, 1))
+        own = caveats_at("f", staged, self.samples, 1, is_log=False)
+        return _expectation(staged, self.samples, self.status)._from_run(self._all_caveats(), *own)
+
     def _measure(self) -> list[Caveat]:
         return [saturation_caveat(self.samples, self.acceptance_rate.ndim + 1)]
 
@@ -111,6 +123,14 @@ class RejectionSamples(WithNormalizer):
             "acceptance_rate": self.acceptance_rate,
             "log_normalizer": self.log_normalizer,
         }
+
+
+@jax.jit
+def _expectation(f: Staged, samples: Any, status: Status) -> Estimate:
+    moments = Moments.of(values := flatten(f.map(samples)))
+    status = status.then(Status.first({NOT_FINITE: ~is_finite(values)}))
+    value, error = nan_unless((moments.mean, moments.std_error), status.ok)
+    return Estimate(split_like(value, f.output), split_like(error, f.output), status)
 
 
 def rounding(*terms: Array) -> Array:

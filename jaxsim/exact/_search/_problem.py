@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsim._runtime.arguments import default_float, require
+from jaxsim._runtime.arguments import default_float, is_float, require
 from jaxsim._runtime.host import namespace
 from jaxsim._spaces.constraints import Range
 from jaxsim._spaces.support import as_range, as_support
 from jaxsim._tracing.indices import read_indices
 from jaxsim.distributions._adapter import as_distribution, can_draw
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._model import Model
 from jaxsim.targets._target import Target, as_target
 
 
@@ -21,6 +22,8 @@ def as_target_on_line(target: Any, support: Any) -> tuple[Target, Any, Any]:
     law = own_law(target)
     if getattr(law, "_is_discrete", False):
         raise TypeError(f"{type(target).__name__} is discrete and has no density; use from_pmf")
+    if isinstance(target, Model) and not all(map(is_float, jax.tree.leaves(target.prior._point))):
+        raise TypeError("the model has a discrete variable, and so no density; use from_pmf")
     dtype = target._dtype if isinstance(target, Distribution) else default_float()
     ends = as_range(as_support(support), dtype)
     problem = as_target(target, jax.ShapeDtypeStruct((), dtype))

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsim._runtime.settings import full_precision
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.mistakes import sum_of_logs
-from jaxsim.distributions._adapter import has_density, log_prob_of_point
+from jaxsim.distributions._adapter import has_density, log_prob_of_point, support_of
 from jaxsim.distributions._base import Distribution
 
 
@@ -58,3 +58,17 @@ class Posterior(eqx.Module):
         with full_precision():
             log_likelihood = sum_of_logs("log_likelihood", self.log_likelihood(x))
         return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
+
+    def predict(self, key: Array, samples: Any) -> dict[str, Any]:
+        raise TypeError(
+            "a likelihood that is only a function cannot draw new data; write the model as a "
+            "js.Joint, and use its condition"
+        )
+
+    def _support_at(self, point: Any) -> Any:
+        """The support, for points like this."""
+        return support_of(self.prior)
+
+    def _terms(self, point: Any) -> dict[str, Array]:
+        """The log likelihood of each observation, by the name of its variable."""
+        return {"y": self.log_likelihood(point)}

@@ -1,0 +1,184 @@
+"""A NumPyro model as a target."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxsim._runtime.arguments import default_float, default_int, is_traced, masked_as_nan, require
+from jaxsim._runtime.bits import example_key
+from jaxsim._runtime.host import namespace
+from jaxsim._runtime.settings import under_our_settings
+from jaxsim._tracing.entry import entry_point, reads_masks
+from jaxsim._tracing.pruning import pruned, value_at
+from jaxsim._tracing.staging import Staged, stage
+from jaxsim.distributions._implied import implied_support
+from jaxsim.distributions._model import HIDDEN, Model, Variable, as_model
+from jaxsim.distributions._numpyro_sites import Site, draw_latent, draw_observed, read_sites, survey
+from jaxsim.distributions._numpyro_support import as_constraint, log_prob_of_batch
+from jaxsim.distributions._observed import Observed, in_rows, read_data, without_table
+from jaxsim.distributions._pointwise import Pointwise
+
+_NAME = "the NumPyro model"
+
+
+class NumPyroPrior(Pointwise):
+    """The law of a model's latent sites."""
+
+    _draw: Staged
+    _log_density: Staged
+    _constraints: dict[str, Any]
+    _is_opaque: ClassVar[bool] = True
+
+    @property
+    def _point(self) -> dict[str, Any]:
+        return self._draw.output
+
+    @property
+    def support(self) -> dict[str, Any]:
+        """The bounds of each site that hold whatever the others are."""
+        ends = {k: x.ends if x else (-math.inf, math.inf) for k, x in self._constraints.items()}
+        return jax.tree.map(jnp.asarray, ends)
+
+    def _constraint(self) -> dict[str, Any]:
+        return self._constraints
+
+    def _sample_point(self, key: Array) -> dict[str, Any]:
+        return self._draw(key)
+
+    def _log_prob_point(self, x: dict[str, Any]) -> Array:
+        return self._log_density(x)
+
+    def __repr__(self) -> str:
+        return f"NumPyroPrior({jax.tree.map(np.shape, self._point)})"
+
+
+@entry_point
+@reads_masks
+def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+    """The posterior of a NumPyro model, called with these arguments, as a ``js.Model``.
+
+    A point is a dict of the latent sites, in their own units. An observation that is NaN or masked
+    is left out. Each ``factor`` counts as part of the likelihood, and plates name the axes for
+    ArviZ. ``result.map(target.deterministic)`` gives the deterministic sites.
+
+    A discrete latent site, a ``param``, a subsampled plate and a support with no map from the line
+    are refused. Where a latent site is improper, masked or scaled, ``prior`` has a proper law in
+    its place, and ``log_likelihood`` makes up the difference.
+
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def model(y):
+    ...     rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+    ...     numpyro.sample("y", dist.Poisson(rate), obs=y)
+    >>> target = js.from_numpyro(model, np.array([3, 5, 2]))
+    >>> chains = js.mcmc.run(key, js.mcmc.nuts(target), target.prior, 5_000)
+    >>> print(f"{chains.samples['rate'].mean():.1f}")
+    3.0
+    """
+    if not callable(model) or isinstance(model, type):
+        raise TypeError(f"model must be a NumPyro model, a function, not {type(model).__name__}")
+    args, kwargs = _plain((args, kwargs))
+    call = functools.partial(model, *args, **kwargs)
+    order, dims = [], []
+
+    @under_our_settings  # which NumPyro needs too
+    def draw(key: Array) -> dict[str, Array]:
+        trace = draw_latent(call, key)
+        order[:], dims[:] = survey(trace)
+        return {name: trace[name]["value"] for name in order}
+
+    sampler = pruned(stage(_NAME, draw, example_key()), keeps_arguments=True)[0]
+    point, kinds = sampler.output, {}
+
+    @under_our_settings
+    def describe(point: dict[str, Array]) -> dict[str, Any]:
+        sites, derived = read_sites(call, point)
+        kinds.update({name: (x.is_discrete, x.law.event_dim) for name, x in sites.items()})
+        return {
+            "log_prior": _log_prior([sites[name] for name in order]),
+            "supports": {name: as_constraint(x.law.support) for name, x in sites.items()},
+            "data": {k: (x.value, x.is_hidden) for k, x in sites.items() if x.has_data},
+            "derived": derived,
+        }
+
+    whole = stage(_NAME, describe, point)
+
+    def part(*keys: str, keeps_arguments: bool = True) -> tuple[Staged, list[bool]]:
+        pick = functools.partial(functools.reduce, operator.getitem, keys)
+        return pruned(whole, pick, keeps_arguments=keeps_arguments)
+
+    supports = {
+        name: implied_support(part("supports", name)[0], point, order[:i])
+        for i, name in enumerate(order)
+    }
+    variables = []
+    for name in (name for name in kinds if name in whole.output["data"]):
+        given, reads = part("data", name, keeps_arguments=False)
+        if not any(reads):  # or else the site is in effect a factor
+            data = _observed(name, *value_at(given), *kinds[name])
+            support = implied_support(part("supports", name)[0], point, order)
+            is_plain = not data.event_rank or (support is None and not kinds[name][0])
+            variables.append(Variable(data, support, is_plain, is_opaque=False))
+    data_by_name = {x.data.name: x.data for x in variables}
+    terms = stage(_NAME, functools.partial(_terms, call, data_by_name), point)
+    return as_model(
+        NumPyroPrior(sampler, part("log_prior")[0], supports),
+        pruned(terms, keeps_arguments=True)[0],
+        variables,
+        Partial(functools.partial(draw_observed, call, tuple(data_by_name))),
+        _derive=part("derived")[0],
+        _dims=tuple(dims),
+    )
+
+
+def _plain(argument: Any) -> Any:
+    """With arrays in place of pandas columns and masked arrays, which NumPyro cannot read."""
+    if type(argument) is dict:
+        return {name: _plain(x) for name, x in argument.items()}
+    if type(argument) is tuple:
+        return tuple(map(_plain, argument))
+    if hasattr(argument, "columns"):  # a whole table, from which the model takes what it wants
+        return argument
+    return masked_as_nan("an argument of the model", without_table(argument))
+
+
+def _observed(name: str, value: Any, is_hidden: Any, is_discrete: bool, rank: int) -> Observed:
+    values, is_missing = read_data(name, value)
+    like = jax.ShapeDtypeStruct((), default_int() if is_discrete else default_float())
+    is_missing = is_missing | namespace(is_hidden).asarray(is_hidden)
+    data = Observed.of(name, values, is_missing, like, rank)
+    if not is_traced(is_missing):
+        require(
+            ~data.is_partial,
+            f"a part of {name} is missing{in_rows(data.is_partial)}, and its law has none for the "
+            "rest; mark the whole observation as missing",
+        )
+    return data
+
+
+def _log_prior(sites: list[Site]) -> Array:
+    total = jnp.zeros((), default_float())
+    for site in sites:  # an impossible site may well give later ones invalid parameters
+        total = jnp.where(total == -jnp.inf, total, total + site.log_prior().sum())
+    return total
+
+
+@under_our_settings
+def _terms(call: Any, data: dict[str, Observed], point: dict[str, Array]) -> dict[str, Array]:
+    terms = {}
+    for name, site in read_sites(call, point)[0].items():
+        if name in data:
+            own = data[name].terms(functools.partial(log_prob_of_batch, site.law))
+            terms[name] = site.scaled(own)
+        elif site.is_observed:
+            terms[name] = site.log_density()
+        elif not site.has_own_prior:
+            terms[HIDDEN + name] = site.log_density().sum() - site.log_prior().sum()
+    return terms

@@ -1,0 +1,160 @@
+"""A NumPyro model as a target, and a NumPyro law inside a ``Joint``."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpyro import deterministic, factor, handlers, plate, sample
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.reparam import LocScaleReparam
+from numpyro.infer.util import log_density
+from scipy import stats
+
+import jaxsim as js
+from tests.checks import assert_law, assert_near
+
+pytestmark = pytest.mark.lenient
+medium, slow = pytest.mark.medium, pytest.mark.slow
+Y = np.float32([0.5, 1.5, 2.0, 0.25])
+IS_THERE = np.array([True, False, True, True])
+
+
+@handlers.reparam(config={"theta": LocScaleReparam(0)})
+def schools(y):
+    mu, tau = sample("mu", dist.Normal(0, 5)), sample("tau", dist.HalfNormal(1))
+    with plate("school", len(y)):
+        sample("y", dist.Normal(sample("theta", dist.Normal(mu, tau)), 1), obs=y)
+
+
+def weighted(y):
+    mu = sample("mu", dist.Normal())
+    with handlers.scale(scale=jnp.arange(4.0)), handlers.mask(mask=IS_THERE):
+        sample("y", dist.LogNormal(mu), obs=np.where(IS_THERE, y, -999))
+    factor("pull", -(mu**2))
+    sample("residual", dist.Normal(), obs=y - mu)
+
+
+def improper(y):
+    cuts = sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (4,)))
+    flat = sample("flat", dist.Normal().mask(False))
+    with handlers.scale(scale=2.0):
+        sigma = sample("sigma", dist.Exponential())
+    sample("y", dist.Normal(cuts + flat, sigma).to_event(1), obs=y)
+
+
+def series(y):
+    def step(last, own):
+        state = sample("state", dist.Normal(pull * last))
+        sample("y", dist.Normal(state), obs=own)
+        return state, None
+
+    pull = sample("pull", dist.Uniform(-1, 1))
+    scan(step, 0.0, jnp.asarray(y))
+
+
+def matrices(y):
+    root = sample("root", dist.LKJCholesky(2, 2.0))
+    mean = sample("mean", dist.ZeroSumNormal(100.0, (2,))) + sample(
+        "w", dist.Dirichlet(jnp.ones(2))
+    )
+    sample("y", dist.MultivariateNormal(mean, scale_tril=root), obs=y.reshape(2, 2))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(schools, marks=medium)]
+    + [pytest.param(x, marks=slow) for x in (weighted, improper, series, matrices)],
+)
+def test_the_density_is_that_of_numpyro(key, model):
+    target = js.from_numpyro(model, Y)
+    point = target.prior.sample(key)
+    expected = jax.jit(jax.value_and_grad(lambda x: log_density(model, (Y,), {}, x)[0]))(point)
+    found = jax.jit(jax.value_and_grad(target))(point)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-5), found, expected)
+    assert target.predict(key, target.prior.sample(key, 3))["y"].reshape(3, 4).std(axis=0).all()
+
+
+def mean(y, **options):
+    mu = sample("mu", dist.Normal())
+    deterministic("twice", 2 * mu)
+    with plate("row", 4):
+        sample("y", dist.Normal(mu), obs=y, **options)
+
+
+@medium
+@pytest.mark.parametrize(
+    "y", [np.ma.array(Y, mask=~IS_THERE), pd.Series(Y, [3, 2, 1, 0]).where(IS_THERE)]
+)
+def test_a_missing_observation_is_left_out_and_predicted(key, y):
+    target = js.from_numpyro(mean, y=y)
+    terms = np.where(IS_THERE, stats.norm.logpdf(Y, 0.5), 0)
+    np.testing.assert_allclose(target.log_likelihood({"mu": 0.5}), terms, rtol=1e-5)
+    assert jax.grad(target)({"mu": 0.5})["mu"] == pytest.approx(2.75 - 4 * 0.5)
+    assert_law(target.predict(key, {"mu": np.full(2000, 3.0)})["y"], stats.norm(3))
+    assert target.deterministic({"mu": 0.5}) == {"twice": 1}
+
+
+@slow
+def test_evidence_with_an_obs_mask(key):
+    target = js.from_numpyro(mean, Y, obs_mask=IS_THERE)
+    result = js.smc(key, target.prior, target.log_likelihood, 4000, check=False)
+    assert_near(
+        result.log_normalizer, stats.multivariate_normal(cov=np.eye(3) + 1).logpdf(Y[IS_THERE])
+    )
+
+
+def bounds(y):
+    top = sample("top", dist.Pareto(1.0, 2.0))
+    sample("part", dist.Uniform(0, top))
+    sample("root", dist.LKJCholesky(3, 2.0))
+    sample("y", dist.Uniform(0, top), obs=y)
+
+
+def joint_of_numpyros_laws(y):
+    return js.Joint(
+        top=dist.Pareto(1.0, 2.0),
+        part=lambda top: dist.Uniform(0, top),
+        root=dist.LKJCholesky(3, 2.0),
+        y=lambda top: dist.Uniform(0, top).expand([4]),
+    ).condition(y=y)
+
+
+@slow
+@pytest.mark.optimized
+@pytest.mark.parametrize("make", [lambda y: js.from_numpyro(bounds, y), joint_of_numpyros_laws])
+def test_each_law_brings_its_support(key, make):
+    target = make(Y)
+    assert target.log_likelihood(target.prior.sample(key)).shape == (4,)
+    chains = js.mcmc.run(key, js.mcmc.nuts(target), target.prior, 3000)
+    assert chains.n_divergent == 0
+    assert_near(chains.expectation(lambda p: jnp.log(p["top"])), np.log(2) + 1 / 6)
+    assert_near(chains.expectation(lambda p: p["part"] / p["top"]), 1 / 2)
+    # A correlation of LKJ has the variance 1 / (2 concentration + dim - 1).
+    assert_near(chains.expectation(lambda p: (p["root"][2] @ p["root"][1]) ** 2), 1 / 6)
+    chains.map(lambda p: p["root"] @ p["root"].T).summary(show=False)
+
+
+def subsampled():
+    with plate("row", 10, subsample_size=2):
+        sample("x", dist.Normal())
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda: sample("k", dist.Bernoulli(0.5)), "latent site 'k' is discrete"),
+        (lambda: numpyro.param("w", 1.0), "'w' is a param site"),
+        (subsampled, "plate 'row' takes a subsample"),
+        (lambda: sample("v", dist.ProjectedNormal(jnp.ones(2))), "'v' .* no map from the line"),
+        (lambda: sample("y", dist.Normal(), obs=Y), "no latent site"),
+        (lambda: mean(Y[:, None][:3]), r"y have shape \(3, 1\)"),
+        (lambda: sample("y", dist.Poisson(sample("a", dist.Exponential())), obs=Y), "y .* row 0"),
+        (lambda: sample("y", dist.Gamma(sample("a", dist.Exponential())), obs=Y - 1), "y .* row 0"),
+    ],
+)
+def test_what_it_cannot_carry_is_refused(model, message):
+    with pytest.raises(ValueError, match=message):
+        js.from_numpyro(model)
