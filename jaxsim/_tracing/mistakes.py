@@ -23,24 +23,26 @@ _MOST_LINKS = 8
 _MOST_ENTRIES = 256  # a longer dict is no table of columns, and would slow each call
 
 
-def reachable(function: Any) -> tuple[list[Any], list[np.ndarray]]:
-    """The generators that ``function`` can draw from, and the NumPy arrays that it refers to."""
+def reachable(function: Any) -> tuple[list[Any], list[np.ndarray], list[Any]]:
+    """The generators that ``function`` can draw from, and the arrays and pandas data it reads."""
     seen: set[int] = set()
     generators: list[Any] = [np.random, random]
-    arrays = []
+    arrays, tables = [], []
 
     def search(item: Any, links: int) -> None:
         if isinstance(item, _GENERATORS):
             generators.append(item)
         elif isinstance(item, np.ndarray):
             arrays.append(item)
+        elif type(item).__module__.startswith("pandas"):
+            tables.append(item)
         elif links and (callable(item) or type(item) is dict) and id(item) not in seen:
             seen.add(id(item))
             for other in _references(item):
                 search(other, links - 1)
 
     search(function, _MOST_LINKS)
-    return generators, arrays
+    return generators, arrays, tables
 
 
 def spoilt_data(arrays: list[np.ndarray], constants: Sequence[Any]) -> str | None:

@@ -43,6 +43,7 @@ _USE_A_MASK = (
     "the length of an array cannot depend on the point, so in place of data[:k] or data[keep], "
     "use a mask: jnp.where(jnp.arange(len(data)) < k, terms, 0)"
 )
+_USE_ARRAYS = "JAX cannot compute with a pandas column; if one is used, take its .to_numpy() first"
 _MIXING = ("rev", "transpose", "sort", "fft", "cum")
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -186,10 +187,15 @@ def stage(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
     """Trace a user's ``function`` on arrays or ``ShapeDtypeStruct``s. Messages call it ``name``."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}")
-    generators, arrays = mistakes.reachable(function)
+    generators, arrays, tables = mistakes.reachable(function)
     before = list(map(mistakes.state_of, generators))
-    with as_caller():
-        staged = _trace(name, function, *examples)
+    try:
+        with as_caller():
+            staged = trace(name, function, *examples)
+    except (TypeError, IndexError, ValueError) as error:
+        if tables:
+            error.args = (f"{error}. {_USE_ARRAYS}",)
+        raise
     staged = _admitted(staged)
     if before != list(map(mistakes.state_of, generators)):
         warn(
@@ -224,7 +230,9 @@ def _admitted(staged: Staged) -> Staged:
     return Staged(constants, staged.program)
 
 
-def _trace(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
+def trace(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
+    """``stage`` for a function of our own, which needs neither the caller's world nor checks."""
+
     def call(*args: Any) -> Any:  # a new object each time, so that JAX traces afresh
         output = function(*args)
         for leaf in jax.tree.leaves(output):
@@ -273,7 +281,7 @@ def _cure(error: Exception) -> str:
 
 def combine(function: Callable[..., Any], parts: tuple[Any, ...], example: Any) -> Staged:
     """``x -> function(*parts, x)``, where all the arrays in the parts stay data."""
-    staged = _trace("function", function, *parts, example)
+    staged = trace("function", function, *parts, example)
     return Staged([*staged.constants, *jax.tree.leaves(parts)], staged.program)
 
 

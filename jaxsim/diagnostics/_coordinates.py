@@ -14,6 +14,7 @@ from jaxsim._runtime.arguments import as_numbers, common_float
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace
 from jaxsim._runtime.platform import is_on_mesh
+from jaxsim._spaces.points import is_fixed_entry
 from jaxsim._tracing.set_up import host_or_jit
 
 # A statistic needs some hundred bytes for each draw, so coordinates go through in batches.
@@ -92,6 +93,15 @@ def without_offset(leaf: Any) -> Any:
         return leaf
     with np.errstate(invalid="ignore"):
         return as_floats(leaf if leaf.dtype == np.bool_ else leaf - origin(leaf))
+
+
+def zero_if_fixed(errors: Any, draws: Any) -> Any:
+    """An entry that its matrix fixes is known without error."""
+
+    def mend(error: Any, leaf: Any) -> Any:
+        return namespace(error, leaf).where(is_fixed_entry(as_chains(leaf), 2), 0, error)
+
+    return jax.tree.map(mend, errors, draws)
 
 
 def as_floats(leaf: Any) -> Any:

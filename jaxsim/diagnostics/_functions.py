@@ -12,6 +12,7 @@ from jaxsim._results.estimate import LEVEL
 from jaxsim._runtime.arguments import as_count, as_numbers, check_option, is_traced, require
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.host import namespace, readable
+from jaxsim._spaces.points import is_fixed_entry
 from jaxsim._tracing.entry import entry_point
 from jaxsim.diagnostics import _statistics as statistics
 from jaxsim.diagnostics._coordinates import (
@@ -21,6 +22,7 @@ from jaxsim.diagnostics._coordinates import (
     host_if_small,
     map_coordinates,
     without_offset,
+    zero_if_fixed,
 )
 
 # Short chains that outnumber their own draws so many times are more likely the rows of one chain.
@@ -62,7 +64,8 @@ def rhat(x: Any) -> Any:
 def mcse(x: Any) -> Any:
     """The Monte Carlo standard error of the mean of all the draws, allowing for their dependence.
 
-    Constant draws give NaN and a warning.
+    Constant draws give NaN and a warning. The ones of a correlation matrix, and the zeros of a
+    triangular factor, give 0.
 
     >>> print(f"{js.diagnostics.mcse(js.Normal().sample(key, (4, 2500))):.2f}")
     0.01
@@ -127,7 +130,7 @@ def _warn_of_flaws(draws: Any, fewest_stuck: float | None = None) -> None:
         return
     for path, leaf in jax.tree.leaves_with_path(draws):
         name, chains = f"x{jax.tree_util.keystr(path)}", as_chains(readable(leaf))
-        stuck = (chains == chains[:, :1]).all(axis=1).sum(axis=0)
+        stuck = (chains == chains[:, :1]).all(axis=1).sum(axis=0) * ~is_fixed_entry(chains, 2)
         if leaf.ndim == 2 and len(leaf) >= _MANY_CHAINS * leaf.shape[1] and 1 < leaf.shape[1] < 50:
             warn(
                 f"{name} is read as {len(leaf):,} chains of {leaf.shape[1]} draws; for one chain "
@@ -162,7 +165,8 @@ def _rhat(draws: Any) -> Any:
 
 @host_if_small()
 def _mcse(draws: Any) -> Any:
-    return map_coordinates(lambda x: statistics.mcse(x, *statistics.ess(x, "mean")), draws)
+    errors = map_coordinates(lambda x: statistics.mcse(x, *statistics.ess(x, "mean")), draws)
+    return zero_if_fixed(errors, draws)
 
 
 @host_if_small("n_lags")

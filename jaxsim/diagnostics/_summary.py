@@ -6,7 +6,13 @@ import jax
 from jax import Array
 
 from jaxsim.diagnostics import _statistics as statistics
-from jaxsim.diagnostics._coordinates import host_if_small, map_coordinates, origin, without_offset
+from jaxsim.diagnostics._coordinates import (
+    host_if_small,
+    map_coordinates,
+    origin,
+    without_offset,
+    zero_if_fixed,
+)
 
 
 class Statistics(NamedTuple):
@@ -49,5 +55,6 @@ def statistics_of(samples: Any, level: Array) -> Statistics:
         return jax.tree.map(lambda value, leaf: value + origin(leaf), values, samples)
 
     found = map_coordinates(of_coordinate, jax.tree.map(without_offset, samples))
+    found = found._replace(mcse=zero_if_fixed(found.mcse, samples))
     locations = ("mean", "low", "high")
     return found._replace(**{name: moved_back(getattr(found, name)) for name in locations})

@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 
 from jaxsim._numerics.special.normal import LOG_SQRT_2PI
 from jaxsim._runtime.arguments import Shape, is_traced, require
-from jaxsim._runtime.settings import under_our_settings
+from jaxsim._runtime.failures import nan_unless
 from jaxsim._tracing.pruning import pruned
-from jaxsim._tracing.staging import Staged, stage
+from jaxsim._tracing.staging import Staged, trace
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._elliptical import MultivariateNormal
 from jaxsim.distributions._model import Model, Variable, as_model
@@ -32,17 +32,13 @@ def condition(joint: Any, given: dict[str, Any]) -> Model:
         len(given) < len(names), "condition: every variable is observed; for that, use log_prob"
     )
     data = {name: _read(joint, name, given[name]) for name in names if name in given}
-    # A child must not see a stand-in. Only traced data get here with one.
     fixed = {name: x.values for name, x in data.items() if _children(joint, name)}
-    fixed = {
-        name: jnp.where(data[name].is_missing, jnp.nan, x) if is_traced(x) else x
-        for name, x in fixed.items()
-    }
     prior = joint._without(data, fixed)
 
-    @under_our_settings
     def terms(point: dict[str, Any]) -> dict[str, Array]:
-        return {name: _terms(joint._law(name, point | fixed), x) for name, x in data.items()}
+        found = {name: _terms(joint._law(name, point | fixed), x) for name, x in data.items()}
+        # Traced data may have a gap whose stand-in a child has taken for a value.
+        return found | {name: nan_unless(found[name], ~data[name].is_left_out) for name in fixed}
 
     variables = []
     for name, own in data.items():
@@ -54,7 +50,7 @@ def condition(joint: Any, given: dict[str, Any]) -> Model:
         variables.append(Variable(own, support, is_plain, any(x._is_opaque for x in laws)))
     shapes = {name: x.is_left_out.shape for name, x in data.items()}
     simulate = Partial(functools.partial(_simulate, shapes), joint)
-    staged = pruned(stage("the model", terms, prior._point), keeps_arguments=True)[0]
+    staged = pruned(trace("the model", terms, prior._point), keeps_arguments=True)[0]
     return as_model(prior, staged, variables, simulate)
 
 
@@ -110,7 +106,6 @@ def _terms(law: Distribution, data: Observed) -> Array:
     return jnp.where(data.is_left_out, 0, padded.log_prob(data.values) + constant)
 
 
-@under_our_settings
 def _simulate(shapes: dict[str, Shape], joint: Any, key: Array, point: Any) -> dict[str, Array]:
     values = dict(point)
     for own, name in zip(joint._keys(key), joint._names, strict=True):

@@ -15,11 +15,10 @@ from jaxsim._results.status import SamplingError
 from jaxsim._runtime.arguments import Shape, is_float, is_traced
 from jaxsim._runtime.bits import lane_key
 from jaxsim._runtime.fusion import unfused
-from jaxsim._runtime.settings import under_our_settings
 from jaxsim._spaces.dependent import outer_of
-from jaxsim._tracing.entry import reads_masks
+from jaxsim._tracing.entry import entry_point, reads_masks
 from jaxsim._tracing.jumps import Mark, mark_draws, marks_of
-from jaxsim._tracing.staging import Staged, stage
+from jaxsim._tracing.staging import Staged, stage, trace
 from jaxsim.distributions._adapter import as_distribution, has_density
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
@@ -92,8 +91,8 @@ class Joint(Pointwise):
         jax.eval_shape(look, node.output)
         if found:  # whatever the parameters are
             return found[0]
-        find = under_our_settings(lambda x: self._law(name, x | fixed)._constraint())
-        return implied_support(stage(name, find, point), point, point)
+        find = trace(name, lambda x: self._law(name, x | fixed)._constraint(), point)
+        return implied_support(find, point, point)
 
     @reads_masks
     def condition(self, /, **data: Any) -> Model:
@@ -119,6 +118,7 @@ class Joint(Pointwise):
         """The other variables, each with its law given these values of the dropped ones."""
 
         def given(name: str, parents: tuple[str, ...]) -> Any:
+            @entry_point  # since it is staged as a user's function is
             def law(**others: Any) -> Distribution:
                 return self._law(name, others | values)
 
@@ -148,8 +148,8 @@ class Joint(Pointwise):
         return ((name, self._law(name, values)) for name in self._names)
 
     def _law(self, name: str, values: dict[str, Any]) -> Distribution:
-        node, parents = (x[self._names.index(name)] for x in (self._nodes, self._parents))
-        return node(*map(values.get, parents)) if isinstance(node, Staged) else node
+        node = self._nodes[place := self._names.index(name)]
+        return node(*map(values.get, self._parents[place])) if isinstance(node, Staged) else node
 
     def _keys(self, key: Array) -> list[Array]:
         # With their places as data, like variables have one kernel, which is compiled once.

@@ -18,9 +18,9 @@ from jaxsim._runtime.mapping import map_points
 from jaxsim._spaces.dependent import Dependent, is_range, outer_of
 from jaxsim._spaces.layout import size_of
 from jaxsim._spaces.points import as_points, broadcast_points
-from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.pruning import pruned
-from jaxsim._tracing.staging import Staged, stage, values_at
+from jaxsim._tracing.staging import Staged, trace, values_at
 from jaxsim.distributions._implied import bounded_by_data
 from jaxsim.distributions._observed import Observed, in_rows
 from jaxsim.distributions._posterior import Posterior
@@ -58,6 +58,7 @@ class Likelihood(eqx.Module):
             "a point of the model", dict(x) if isinstance(x, Mapping) else x, self.point
         )
 
+    @entry_point
     def __call__(self, x: Any) -> Array:
         def joined(point: dict[str, Any]) -> Array:
             terms = self.by_name(point)
@@ -90,6 +91,7 @@ class Model(Posterior):
     _derive: Staged | None = None
     _dims: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=())
 
+    @entry_point
     def __call__(self, x: Any) -> Array:
         x = self.log_likelihood.named(x)
         own, given = (jax.tree.map(np.shape, y) for y in (self.log_likelihood.point, x))
@@ -113,7 +115,7 @@ class Model(Posterior):
         check_key(key)
         point = self.log_likelihood.point
         samples, n_axes = broadcast_points(self.log_likelihood.named(samples), point)
-        simulate = stage("the model", self._simulate, key, point)
+        simulate = trace("the model", self._simulate, key, point)
         simulate = pruned(simulate, keeps_arguments=True)[0]
         check_size((*jax.tree.leaves(samples)[0].shape[:n_axes], size_of(simulate.output)))
         return _predict(simulate, key, samples, n_axes)
@@ -126,13 +128,15 @@ class Model(Posterior):
         is_bare = len(self._support) == 1 and not isinstance(point, Mapping)
         return next(iter(self._support.values())) if is_bare else self._support
 
+    @entry_point
     def _terms(self, point: Any) -> dict[str, Array]:
         terms = self.log_likelihood.by_name(self.log_likelihood.named(point))
         return {name: x for name, x in terms.items() if not name.startswith(HIDDEN)}
 
     def __repr__(self) -> str:
         unknown = jax.tree.map(np.shape, self.log_likelihood.point)
-        return f"Model({unknown} | { ({k: x.values.shape for k, x in self._data.items()}) })"
+        observed = {name: x.values.shape for name, x in self._data.items()}
+        return f"Model({unknown} | {observed})"
 
 
 # A term whose name starts so belongs to the density, but to no observation.
@@ -151,13 +155,13 @@ def as_model(
                 support = bounded_by_data(support, point, own.moving, data.values, data.is_missing)
         elif not is_plain or (is_float(data.values) and is_range(own) and is_on_edge.any()):
             doubtful.append((data, is_opaque))
-    data = {x.data.name: x.data for x in variables}
+    named = {x.data.name: x.data for x in variables}
     if is_eager((prior, terms)) and (doubtful or any(map(_has_nan, terms.constants))):
-        terms = _tried_on_prior(prior, terms, data, doubtful)
+        terms = _tried_on_prior(prior, terms, named, doubtful)
     leaves, structure = jax.tree.flatten(point)
-    names = (*data, *(name for name in terms.output if name not in data))
+    names = (*named, *(name for name in terms.output if name not in named))
     return Model(
-        prior, Likelihood(terms, names, (structure, *leaves)), data, support, simulate, **fields
+        prior, Likelihood(terms, names, (structure, *leaves)), named, support, simulate, **fields
     )
 
 

@@ -86,7 +86,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
         raise TypeError(f"model must be a NumPyro model, a function, not {type(model).__name__}")
     args, kwargs = _plain((args, kwargs))
     call = functools.partial(model, *args, **kwargs)
-    order, dims = [], []
+    order: list[str] = []
+    dims: list[Any] = []
 
     @under_our_settings  # which NumPyro needs too
     def draw(key: Array) -> dict[str, Array]:
@@ -122,7 +123,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     for name in (name for name in kinds if name in whole.output["data"]):
         given, reads = part("data", name, keeps_arguments=False)
         if not any(reads):  # or else the site is in effect a factor
-            data = _observed(name, *value_at(given), *kinds[name])
+            value, is_hidden = value_at(given)
+            data = _observed(name, value, is_hidden, *kinds[name])
             support = implied_support(part("supports", name)[0], point, order)
             is_plain = not data.event_rank or (support is None and not kinds[name][0])
             variables.append(Variable(data, support, is_plain, is_opaque=False))

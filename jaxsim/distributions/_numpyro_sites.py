@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxsim._runtime.arguments import require
-from jaxsim._runtime.settings import under_our_settings
 from jaxsim.distributions._numpyro_support import as_constraint, core_of, log_prob_of_batch
 from jaxsim.distributions._observed import check_shape, read_data
 
@@ -40,7 +39,7 @@ class Site:
     @property
     def is_hidden(self) -> Any:
         """Which entries the mask leaves out."""
-        mask = np.True_ if self.mask is None else self.mask
+        mask = np.array(True) if self.mask is None else self.mask
         return jnp.broadcast_to(~mask[(..., *[None] * self.law.event_dim)], self.value.shape)
 
     @property
@@ -174,7 +173,6 @@ def _unwrapped(law: Any) -> tuple[Any, Any]:
     return inner, own if mask is None else own & mask
 
 
-@under_our_settings
 def draw_observed(call: Callable[[], Any], names: tuple[str, ...], key: Array, point: Any) -> Any:
     """New values of these sites. A law that its data would repeat is expanded to their shape."""
 

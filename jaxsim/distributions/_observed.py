@@ -88,7 +88,7 @@ class Observed(eqx.Module):
 
 def in_rows(flags: np.ndarray) -> str:
     """Rows are counted from 0, whatever index a table has."""
-    rows = np.unique(flags.nonzero()[0]) if flags.ndim else []
+    rows = np.unique(flags.nonzero()[0]).tolist() if flags.ndim else []
     others = f", and fails in row{'s' * (len(rows) > 2)} {listed(rows[1:])} too"
     return f" in row {rows[0]}{others * (len(rows) > 1)}" if len(rows) else ""
 
@@ -130,7 +130,7 @@ def _with_nan_for_none(item: Any) -> Any:
         return list(map(_with_nan_for_none, item))
     if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
         return np.nan
-    return item.astype(float).filled(np.nan) if isinstance(item, np.ma.MaskedArray) else item
+    return np.ma.filled(item.astype(float), np.nan) if isinstance(item, np.ma.MaskedArray) else item
 
 
 def check_shape(name: str, shape: Shape, batch_shape: Shape, event_shape: Shape) -> None:

@@ -1,6 +1,7 @@
 """The public kernel protocol, the finer one that the driver uses, and the one accept step."""
 
 import abc
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -382,7 +383,8 @@ def hold_target(target: Any) -> Any:
     if isinstance(target, Distribution):
         return target
     if can_draw(target) and support_of(target) is not None:
-        return as_distribution(target, "target")
+        with contextlib.suppress(NotImplementedError):  # its ``sample`` is a stub
+            return as_distribution(target, "target")
     if has_density(target):
         return Partial(lambda x: log_prob_of_point(target, x))
     return hold("target", target, "a Distribution or a function from one point to its log density")

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxsim._results.status import Fault
-from jaxsim._runtime.arguments import POSITIVE, REAL, as_parameter, default_float, require
+from jaxsim._runtime.arguments import POSITIVE, REAL, as_parameter, default_float, is_float, require
 from jaxsim._runtime.bits import lane_indices, random_block
 from jaxsim._spaces.constraints import Range, wrap_where
+from jaxsim._spaces.dependent import outer_of
 from jaxsim._spaces.layout import fit_to, per_leaf
-from jaxsim._spaces.points import choose, is_number_list
+from jaxsim._spaces.points import choose, is_number_list, named_leaves
 from jaxsim._spaces.space import Space
 from jaxsim._spaces.support import has_angles, is_constraint
+from jaxsim.distributions._model import Model
 from jaxsim.mcmc._initial_phase import explore
 from jaxsim.mcmc._kernel import (
     Counts,
@@ -72,12 +74,11 @@ class Unbounded(Updater):
 
     def _bind(self, point: Any) -> Self:
         target = as_target(self.target, point)
+        if isinstance(target.given, Model) and self.block.name is None:
+            _require_no_floated(target.given.log_likelihood.point, point)
         implied = target.support
         if not self._maps_implied_bounds:
-            is_plain = lambda x: isinstance(x, Range) and not has_angles(x)  # noqa: E731
-            implied = jax.tree.map(
-                lambda x: None if is_plain(x) else x, implied, is_leaf=is_constraint
-            )
+            implied = jax.tree.map(_unless_range, implied, is_leaf=is_constraint)
         bound = self._in_space(point, implied)
         if isinstance(ends := bound.space.constraints[0], Range):
             target = target.between(*ends.ends)
@@ -168,6 +169,20 @@ def _place(kernel: Unbounded, coordinates: Array) -> Place:
     if kernel._uses_gradient:
         return Place(coordinates, *jax.value_and_grad(kernel._log_density)(coordinates))
     return Place(coordinates, kernel._log_density(coordinates))
+
+
+def _unless_range(constraint: Any) -> Any:
+    outer = outer_of(constraint)
+    return None if isinstance(outer, Range) and not has_angles(outer) else outer
+
+
+def _require_no_floated(own: dict[str, Any], point: Any) -> None:
+    for (name, x), moved in zip(named_leaves(own), jax.tree.leaves(point), strict=True):
+        require(
+            is_float(x) or not is_float(moved),
+            f"{name} is a whole number, and this kernel moves real ones; use js.smc, give {name} a "
+            "block of its own in gibbs, or sum it out with js.Mixture",
+        )
 
 
 def as_scale(name: str, scale: Any) -> Any:

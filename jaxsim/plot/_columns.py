@@ -25,7 +25,7 @@ def columns_of(samples: Any, variables: Any) -> list[Column]:
         if (draws := getattr(samples, "samples", None)) is None:
             raise TypeError(f"this plot takes draws, and {type(samples).__name__} has no samples")
         if not isinstance(samples, SamplePath):  # which may have an axis of chains, or not
-            n_axes = 2 if isinstance(samples, Chains) else 1
+            n_axes = getattr(samples, "_n_axes", 1)
         one_run(samples, type(samples), "a sampler")
         samples = draws
     samples = jax.tree.map(lambda x: as_concrete("samples", x), samples, is_leaf=is_number_list)

@@ -29,7 +29,8 @@ def trace(
 
     ``samples`` is a run, an array of shape ``(chains, n, ...)``, or a pytree of those.
     ``variables`` picks leaves or coordinates, such as ``"mu"`` or ``"z[3]"``. A chain has the same
-    colour in every panel. It returns the first panel, whose ``figure.axes`` has them all.
+    colour in every panel. It returns the first panel, whose ``figure.axes`` has them all. With
+    over 32 coordinates, each variable has one panel, which shows its first ten.
 
     Up to ten coordinates share one panel, with a colour for each, if ``ax`` is given, or if they
     are one vector and ``variables`` is not given. ``name`` picks a variable for such a panel and
@@ -67,33 +68,51 @@ def _one_variable(samples: Any, name: str | None) -> tuple[str, dict[str, np.nda
 
 
 def _in_panels(samples: Any, columns: list[Column], label: str | None) -> Axes:
-    require_few(columns, _MOST_PANELS, "a trace plot")
-    count, (n_chains, n) = len(columns), columns[0][1].shape
+    panels = _by_panel(columns)
+    count, (n_chains, n) = len(panels), columns[0][1].shape
     across = -(-count // _MOST_ROWS)
     down = -(-count // across)
     figure = new_figure((3.2 + 3.6 * across, 1 + 1.15 * down) if count > 1 else None)
-    from matplotlib import colormaps
+    from matplotlib import colormaps, rcParams
     from matplotlib.lines import Line2D
 
     spec, first = figure.add_gridspec(down, across), None
-    for i, column in enumerate(columns):
+    for i, (title, own) in enumerate(panels.items()):
         ax = figure.add_subplot(spec[i % down, i // down], sharex=first)
         first = first or ax
         if n_chains > _MOST_NAMED_CHAINS:
             ax.set_prop_cycle(color=colormaps["turbo"](np.linspace(0, 1, n_chains)))
-        draw_chains(ax, [column], None, lambda chain: chain, linewidth=0.6)
+        else:  # so that each coordinate of a shared panel starts with the first colour again
+            ax.set_prop_cycle(rcParams["axes.prop_cycle"][:n_chains])
+        for column in own:
+            draw_chains(ax, [column], None, lambda chain: chain, linewidth=0.6)
         marks = _mark_divergences(ax, samples, n)
         is_lowest = i % down == down - 1 or i == count - 1
-        ax.set(xlabel="draw" if is_lowest else "", ylabel=column[0], xmargin=0.01)
+        ax.set(xlabel="draw" if is_lowest else "", ylabel=title, xmargin=0.01)
         ax.tick_params(labelbottom=is_lowest)
     figure.align_ylabels()
     # The lines themselves are too thin and faint to tell apart in a legend.
-    named = ax.lines if 1 < n_chains <= _MOST_NAMED_CHAINS else []
+    named = ax.lines[:n_chains] if 1 < n_chains <= _MOST_NAMED_CHAINS else []
     keys = [Line2D([], [], color=x.get_color(), label=f"chain {i}") for i, x in enumerate(named)]
     if (handles := [*keys, *marks]) or label:
         style: dict[str, Any] = {"frameon": False, "handlelength": 1.2, "columnspacing": 1.2}
         figure.legend(handles=handles, title=label, loc="outside lower center", ncols=5, **style)
     return figure.axes[0]
+
+
+def _by_panel(columns: list[Column]) -> dict[str, list[Column]]:
+    """A panel for each coordinate, or if they are too many, for the first few of each variable."""
+    if len(columns) <= _MOST_PANELS:
+        return {column[0]: [column] for column in columns}
+    variables: dict[str, list[Column]] = {}
+    for column in columns:
+        variables.setdefault(column[0].partition("[")[0], []).append(column)
+    require_few([own[0] for own in variables.values()], _MOST_PANELS, "a trace plot")
+    most = MOST_COORDINATES
+    return {
+        name if len(own) <= most else f"{name}\n({most} of {len(own):,})": own[:most]
+        for name, own in variables.items()
+    }
 
 
 def _mark_divergences(ax: Axes, samples: Any, n: int) -> list[Any]:

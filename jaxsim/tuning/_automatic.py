@@ -132,8 +132,7 @@ def read_chains(
     target: TargetLike, chains: Chains, support: Any
 ) -> tuple[Target, Unconstrained, Array]:
     """The target, in two forms, and the coordinates of the draws, by chain."""
-    chains._require_one_run("this")
-    chains.status.raise_if_failed()
+    chains._require_usable("this")
     point = point_in(chains.samples, 2)
     _require_real(all(map(is_float, jax.tree.leaves(point))))
     read, problem = _read(target, point, support, chains._constraints)

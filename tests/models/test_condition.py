@@ -96,7 +96,12 @@ def test_bad_data_are_refused_by_name_and_row(law, data, message):
         js.Joint(a=js.Uniform(), y=law).condition(y=data)
 
 
-def test_bad_calls():
+def test_bad_calls(key):
+    with pytest.raises(TypeError, match=r"pandas column.*to_numpy"):
+        line(pd.Series(X))
+    target = js.Joint(k=js.Poisson(3), y=lambda k: js.Normal(k)).condition(y=1.0)
+    with pytest.raises(ValueError, match="k is a whole number, and this kernel moves real ones"):
+        js.mcmc.run(key, js.mcmc.nuts(target), target.prior, 10)
     with pytest.raises(ValueError, match="has no 'z'; its variables are"):
         COUNTS.condition(z=[1])
     with pytest.raises(ValueError, match="every variable is observed"):
@@ -106,7 +111,7 @@ def test_bad_calls():
     with pytest.raises(ValueError, match="a point of the model has the shapes"):
         COUNTS.condition(y=[1, 2])({"rate": np.ones(2)})
     with pytest.raises(TypeError, match="cannot draw new data"):
-        js.posterior(js.Normal(), abs).predict(jax.random.key(0), 1.0)
+        js.posterior(js.Normal(), abs).predict(key, 1.0)
 
 
 @medium
@@ -123,6 +128,8 @@ def test_an_observed_parent(key):
     assert_law(target.prior.sample(key, 5000)["z"], stats.norm(7, 2**0.5))
     with pytest.raises(ValueError, match="x is missing in row 1, and cannot be left out, since z"):
         model.condition(y=[1, 2], x=[3, None])
+    density = jax.jit(lambda x: model.condition(y=[1, 2], x=x)({"mu": 0.5, "z": 6.0}))
+    assert np.isnan(density(np.float32([3, np.nan]))) and np.isfinite(density(np.float32([3, 4])))
 
 
 @slow
