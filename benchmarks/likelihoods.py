@@ -84,6 +84,22 @@ FAMILIES = {
         CHANCE,
         (3.5,),
     ),
+    "negative binomial, by its mean": Family(
+        lambda mean, n: js.NegativeBinomial(n, mean=mean), nd.NegativeBinomial2, RATE, (3.5,)
+    ),
+    "ordered logistic": alike("OrderedLogistic", REAL, [-1.0, 0.0, 0.5, 2.0]),
+    "generalized Pareto": Family(
+        lambda scale, shape: js.GeneralizedPareto(shape, 0.0, scale),
+        lambda scale, shape: Textbook(shape, 0.0, scale, is_maximum=False),
+        POSITIVE,
+        (0.2,),
+    ),
+    "generalized extreme value": Family(
+        lambda loc, shape, scale: js.GeneralizedExtremeValue(shape, loc, scale),
+        lambda loc, shape, scale: Textbook(shape, loc, scale, is_maximum=True),
+        REAL,
+        (0.2, 1.5),
+    ),
     "beta-binomial": Family(
         lambda a, b: js.BetaBinomial(40, a, b),
         lambda a, b: nd.BetaBinomial(a, b, 40),
@@ -124,6 +140,13 @@ FAMILIES = {
         (4, 9),
         (np.eye(2) + 0.5,),
     ),
+    "LKJ, 3 x 3": both(lambda m, concentration: m.LKJ(3, concentration), (2, 5)),
+    "sorted normals, d = 4": Family(
+        lambda loc, scale: js.Ordered(js.Normal(loc, scale), size=CLASSES),
+        lambda loc, scale: Sorted(nd.Normal(loc[:, None], scale)),
+        REAL,
+        (1.5,),
+    ),
     "mixture of two normals": Family(
         lambda *x: mixture(*two_normals(*x)),
         lambda *x: their_mixture(*two_normals(*x)),
@@ -146,6 +169,28 @@ class Shifted(NamedTuple):
 
     def log_prob(self, x):
         return self.law.log_prob(x - 1)
+
+
+class Sorted(NamedTuple):
+    """NumPyro has no law of sorted draws, so this is the product that its users write."""
+
+    law: nd.Distribution
+
+    def log_prob(self, x):
+        return self.law.log_prob(x).sum(axis=-1) + math.lgamma(CLASSES + 1)
+
+
+class Textbook(NamedTuple):
+    """The plain formula of a generalized law of extremes, which fails at a shape of 0."""
+
+    shape: float
+    loc: float
+    scale: float
+    is_maximum: bool
+
+    def log_prob(self, x):
+        h = jnp.log1p(self.shape * (x - self.loc) / self.scale) / self.shape
+        return -(1 + self.shape) * h - (jnp.exp(-h) if self.is_maximum else 0) - jnp.log(self.scale)
 
 
 def summed(make, parameters, data):
@@ -175,7 +220,7 @@ def row(name, functions, arguments, units):
 
 
 def family_row(name, family):
-    size = N // math.prod(family.event) // (16 if "Wishart" in name else 1)
+    size = N // math.prod(family.event) // (16 if name.startswith(("Wishart", "LKJ")) else 1)
 
     @functools.cache
     def arguments():

@@ -67,6 +67,7 @@ BATCHED_LAWS = {
     "VonMises": lambda a: js.VonMises(a, a),
     "BetaBinomial": lambda a: js.BetaBinomial(9, a, 1.0),
     "Wishart": lambda a: js.Wishart(a, COV),
+    "GeneralizedExtremeValue": lambda a: js.GeneralizedExtremeValue(1 / a, a),
     "LKJ": lambda a: js.LKJ(3, a),
     "Ordered": lambda a: js.Ordered(js.Normal(vector(a, 1.0), 1.0)),
     "OrderedLogistic": lambda a: js.OrderedLogistic(a, vector(-a, a)),
@@ -147,6 +148,13 @@ def weigh(key, a):
     return weighted, weighted.expectation(jnp.square), weighted.interval()
 
 
+def fit_a_model(key, a):
+    model = js.Joint(top=js.Gamma(a), x=lambda top: js.Uniform(0, top), y=lambda x: js.Normal(x, a))
+    target, (first, second) = model.condition(y=a * DATA), random.split(key)
+    samples = chains(first, js.mcmc.slice_sampler(target, 2.0), {"top": 3.0, "x": 2.0}).samples
+    return target.predict(second, jax.tree.map(lambda x: x[:, :20], samples))
+
+
 def wide():
     return js.Cauchy(3.0)
 
@@ -193,6 +201,7 @@ CALLS = {
     ),
     "gibbs": lambda key, a: chains(key, gibbs(a), {"x": 1.0, "y": 0.0}),
     "own kernel": lambda key, a: chains(key, Autoregression(a)),
+    "condition": fit_a_model,
     "diagnostics": diagnose,
     "smc": lambda key, a: js.smc(key, js.Normal(2.0), target(a), 2000),
     "rare_event": lambda key, a: js.rare_event(key, abs, js.Normal(), a, 2000),

@@ -16,7 +16,7 @@ from jaxsim._runtime.fusion import classes_first
 from jaxsim._runtime.platform import throughout_batch
 from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.settings import under_our_settings
-from jaxsim._runtime.vectors import matmul
+from jaxsim._runtime.vectors import matmul, moving
 
 # Rounding can give a singular matrix a Cholesky factor. Whatever its size, the least eigenvalue of
 # its correlations is then under this many eps, as measured on products of deficient rank.
@@ -116,11 +116,13 @@ def definite_root(matrix: Array) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(matrix)
     sizes = jnp.sqrt(fixed.diagonal(0, -2, -1))
     tolerance = jnp.finfo(matrix.dtype).eps ** 0.5 * sizes[..., None] * sizes[..., None, :]
-    trial = jnp.linalg.cholesky(fixed, symmetrize_input=False)
+    trial = jnp.linalg.cholesky(fixed / 2 + fixed.mT / 2, symmetrize_input=False)
     is_definite = ((abs(fixed - fixed.mT) <= tolerance) & jnp.isfinite(trial)).all(axis=(-2, -1))
     identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
     usable = jnp.where(is_definite[..., None, None], matrix / 2 + matrix.mT / 2, identity)
-    return jnp.linalg.cholesky(usable, symmetrize_input=False), is_definite
+    # Only a derivative factors the matrix a second time.
+    root = jnp.where(is_definite[..., None, None], trial, identity)
+    return moving(root, jnp.linalg.cholesky(usable, symmetrize_input=False)), is_definite
 
 
 @jax.jit

@@ -11,8 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxsim._runtime.arguments import is_float
 from jaxsim._runtime.host import namespace
+from jaxsim._runtime.platform import shortcut
 from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.settings import under_our_settings
+
+# The least eigenvalue of a drawn correlation matrix, in roundings of 1. A multivariate normal takes
+# 4 for zero, and the rounding of a matrix and of its factor may each hide as many again.
+_LEAST_EIGENVALUE = 16
 
 
 @jax.custom_jvp
@@ -56,8 +61,40 @@ def keep_in_unit_interval(x: Array) -> Array:
     return nudge(x, jnp.finfo(x.dtype).tiny, 1 - jnp.finfo(x.dtype).epsneg)
 
 
+def keep_definite(correlations: Array) -> Array:
+    """Move a correlation matrix that is singular but for rounding a little towards the identity."""
+    least = _LEAST_EIGENVALUE * jnp.finfo(correlations.dtype).eps
+    is_kept = _eigenvalues_exceed(correlations, least)[..., None, None]
+    is_kept |= np.eye(correlations.shape[-1], dtype=bool)
+    return jnp.where(is_kept, correlations, correlations * (1 - least))
+
+
+def _eigenvalues_exceed(matrices: Any, least: Any) -> Any:
+    if namespace(matrices) is np:
+        return np.linalg.eigvalsh(np.nan_to_num(matrices))[..., 0] > least
+    lowered = jax.lax.stop_gradient(matrices) - least * np.eye(
+        matrices.shape[-1], dtype=least.dtype
+    )
+    return jnp.isfinite(jnp.linalg.cholesky(lowered)).all(axis=(-2, -1))
+
+
+def _is_singular_correlation(x: Any) -> Any:
+    is_correlation = (x.diagonal(0, -2, -1) == 1).all(axis=-1) & (x == x.swapaxes(-2, -1)).all(
+        axis=(-2, -1)
+    )
+
+    def look() -> Any:
+        # ``keep_definite`` leaves the eigenvalue between once and twice its least.
+        least = 2 * _LEAST_EIGENVALUE * jnp.finfo(x.dtype).eps
+        return is_correlation & ~_eigenvalues_exceed(x, least)
+
+    if namespace(x) is np:
+        return look() if is_correlation.any() else is_correlation
+    return shortcut(~is_correlation.any(), lambda: is_correlation, look)
+
+
 def is_saturated(draws: Any, n_axes: int = 0) -> Any:
-    """Whether a number of each draw is where the three functions above leave one that went too far.
+    """Whether a part of each draw is where the functions above leave one that went too far.
 
     Such a float stands for all the mass beyond it, so a density says nothing of its probability.
     The margins allow for a trip through logs and back.
@@ -68,6 +105,8 @@ def is_saturated(draws: Any, n_axes: int = 0) -> Any:
         info = jnp.finfo(x.dtype)
         is_end = (x != 0) & (abs(x) < 1.01 * info.tiny) | (abs(x) > info.max / 4)
         flags |= (is_end | (x == 1 - info.epsneg)).any(axis=tuple(range(n_axes, x.ndim)))
+        if x.ndim >= n_axes + 2 and 1 < x.shape[-1] == x.shape[-2]:
+            flags |= _is_singular_correlation(x).any(axis=tuple(range(n_axes, x.ndim - 2)))
     return flags
 
 

@@ -96,6 +96,7 @@ class Distribution(eqx.Module):
 
     # The fields that are parameters, in the constructor's order, and the values each may take.
     _domains: ClassVar[dict[str, Domain]] = {}
+    _stored_as: ClassVar[dict[str, str]] = {}  # the field of a parameter whose name is taken
     _knows_support: ClassVar[bool] = True  # or else only ``log_prob`` shows where there is mass
 
     # What a derivative of an expectation must know. Whether:
@@ -157,7 +158,7 @@ class Distribution(eqx.Module):
     @property
     def batch_shape(self) -> Shape:
         """The shape that the parameters broadcast to."""
-        return jnp.broadcast_shapes(*(getattr(self, name).shape for name in self._domains))
+        return jnp.broadcast_shapes(*(self._parameter(name).shape for name in self._domains))
 
     @property
     def event_shape(self) -> Shape:
@@ -193,7 +194,7 @@ class Distribution(eqx.Module):
 
     def _is_valid(self) -> Array:
         """Which elements of the batch have usable parameters."""
-        checks = [domain.holds(getattr(self, name)) for name, domain in self._domains.items()]
+        checks = [domain.holds(self._parameter(name)) for name, domain in self._domains.items()]
         return functools.reduce(operator.and_, checks, jnp.array(True))
 
     def _check_draws(self, draws: Any) -> None:
@@ -229,6 +230,9 @@ class Distribution(eqx.Module):
         """The float that this distribution computes in."""
         return common_float(self)
 
+    def _parameter(self, name: str) -> Array:
+        return getattr(self, self._stored_as.get(name, name))
+
     def _parameters(self, *values: Any) -> list[Array]:
         """The constructor's arguments as checked arrays of one dtype that broadcast together."""
         owner, dtype = type(self).__name__, common_float(values)
@@ -263,7 +267,7 @@ class Distribution(eqx.Module):
     def __repr__(self) -> str:
         if not self._domains:
             return eqx.tree_pformat(self, short_arrays=False)
-        listed = ", ".join(f"{name}={getattr(self, name)!s}" for name in self._domains)
+        listed = ", ".join(f"{name}={self._parameter(name)!s}" for name in self._domains)
         return f"{type(self).__name__}({listed})"
 
 

@@ -10,9 +10,9 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.floats import inverse_excess, keep_finite, times_exp, times_exp_below_overflow
+from jaxsim._numerics.special.box_cox import log_central_over
 from jaxsim._numerics.special.logspace import log_complement
 from jaxsim._numerics.special.saddle_point import log_quotient
-from jaxsim._numerics.special.series import horner
 from jaxsim._runtime.arguments import POSITIVE, REAL, Domain, Shape
 from jaxsim.distributions._elementary import Exponential
 from jaxsim.distributions._location_scale import shifted_slopes
@@ -116,16 +116,8 @@ class Weibull(ScalarDistribution):
         return times_exp(self.scale, gammaln(1 + 1 / self.concentration))
 
     def _variance(self) -> Array:
-        from scipy.special import zeta
-
-        # log (2t)! - 2 log t! cancels for a small t, where its series serves (DLMF 5.7.3).
-        t, terms = (
-            1 / self.concentration,
-            (float(zeta(k)) * (2**k - 2) / k for k in range(40, 1, -1)),
-        )
-        series = t * t * horner(tuple(terms), -jnp.minimum(t, 0.25))
-        log_ratio = jnp.where(t < 0.2, series, gammaln(1 + 2 * t) - 2 * gammaln(1 + t))
-        return self._mean() ** 2 * jnp.expm1(log_ratio)
+        t = 1 / self.concentration
+        return self._mean() ** 2 * jnp.expm1(t * (t * log_central_over(t)))
 
 
 class Pareto(ScalarDistribution):

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.covariance import definite_root
+from jaxsim._numerics.floats import keep_definite
 from jaxsim._numerics.special.saddle_point import log_binomial_peak
 from jaxsim._runtime.arguments import POSITIVE, Domain, Shape, as_count, common_float
 from jaxsim._runtime.failures import nan_unless
@@ -16,10 +17,6 @@ from jaxsim._runtime.seams import seamless
 from jaxsim._spaces.matrices import Correlation, correlations
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._wishart import bartlett_triangle
-
-# The least eigenvalue of a draw, in roundings of 1. A multivariate normal takes 4 for zero, and the
-# rounding of a matrix and of its factor may each hide as many again, whatever its size.
-_LEAST_EIGENVALUE = 16
 
 
 class LKJ(Distribution):
@@ -61,11 +58,7 @@ class LKJ(Distribution):
         # These are the correlations of a Wishart matrix with 2 c + dim - 1 degrees of freedom.
         rows = bartlett_triangle(key, shape, self._raised(self.dim)[..., ::-1])
         rows /= lax.stop_gradient(abs(rows).max(axis=-1, keepdims=True))  # or a square may overflow
-        draws = correlations(rows / jnp.linalg.norm(rows, axis=-1, keepdims=True))
-        least = _LEAST_EIGENVALUE * jnp.finfo(self._dtype).eps
-        trial = jnp.linalg.cholesky(lax.stop_gradient(draws) - least * self._identity)
-        is_clear = jnp.isfinite(trial).all(axis=(-2, -1), keepdims=True)
-        return jnp.where(is_clear | (self._identity > 0), draws, draws * (1 - least))
+        return keep_definite(correlations(rows / jnp.linalg.norm(rows, axis=-1, keepdims=True)))
 
     def _log_prob(self, x: Array) -> Array:
         slack = jnp.finfo(common_float(x)).eps ** (2 / 3)  # as for the sum of a Dirichlet's shares

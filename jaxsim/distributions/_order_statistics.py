@@ -45,7 +45,10 @@ class Ordered(Distribution):
     def __init__(self, dist: Any, size: int | None = None) -> None:
         dist = as_distribution(dist, "Ordered: dist")
         if getattr(point_of(dist), "shape", None) != dist.batch_shape:
-            raise TypeError(f"Ordered needs a law of single numbers, and this {dist._name} is not")
+            raise TypeError(
+                f"Ordered needs a law of single numbers, and this {dist._name} is not; a batch "
+                "from another library counts as a vector, so give one element of it, and size"
+            )
         if has_discrete_draws(dist) or getattr(dist, "_is_mixed", False):
             raise TypeError(
                 f"Ordered needs a continuous law, but this {dist._name} has point masses, so its "

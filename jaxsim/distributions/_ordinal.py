@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim._numerics.floats import safe_log
@@ -15,12 +16,16 @@ from jaxsim._runtime.arguments import (
     check_vector,
     common_float,
     default_int,
+    is_large,
     require,
 )
 from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.vectors import pick
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.random._inversion import standard_logistic
+
+# With so many partial sums, a million rows lose no more digits than 8,000 do in one.
+_COPIES = 128
 
 
 class OrderedLogistic(DiscreteDistribution):
@@ -72,8 +77,11 @@ class OrderedLogistic(DiscreteDistribution):
         end = jnp.full_like(cuts[..., :1], jnp.inf)
         edges = jnp.concatenate([-end, cuts, end], axis=-1)
         log_gaps = safe_log(-jnp.expm1(-jnp.diff(edges)))
-        below, above = self.loc - pick(edges, k), pick(edges, k + 1) - self.loc
-        return log_sigmoid(below) + log_sigmoid(above) + pick(log_gaps, k)
+        below, above = (
+            self.loc - _of_class(edges[..., :-1], k),
+            _of_class(edges[..., 1:], k) - self.loc,
+        )
+        return log_sigmoid(below) + log_sigmoid(above) + _of_class(log_gaps, k)
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         log_odds = pick(self.cutpoints, x.astype(default_int())) - self.loc
@@ -100,3 +108,11 @@ class OrderedLogistic(DiscreteDistribution):
 
     def __repr__(self) -> str:
         return f"OrderedLogistic(loc={self.loc!s}, cutpoints={self.cutpoints!s})"
+
+
+def _of_class(table: Array, k: Array) -> Array:
+    """``pick``. Its derivative adds the rows one by one, so many rows get copies of the table."""
+    if table.ndim > 1 or not is_large(k.size, _COPIES**2):
+        return pick(table, k)
+    copy = lax.broadcasted_iota(k.dtype, k.shape, int(np.argmax(k.shape))) % _COPIES
+    return pick(jnp.tile(table, _COPIES), copy * len(table) + k)

@@ -272,9 +272,16 @@ def geometric(key: Array, shape: Shape, p: Array, dtype: DTypeLike | None = None
 def negative_binomial(
     key: Array, shape: Shape, n: Array, p: Array, dtype: DTypeLike | None = None
 ) -> Array:
+    p = p.astype(default_float())
+    return gamma_poisson(key, shape, n, (1 - p) / p, dtype)
+
+
+def gamma_poisson(
+    key: Array, shape: Shape, n: Array, scale: Array, dtype: DTypeLike | None = None
+) -> Array:
     """A Poisson whose rate is gamma distributed."""
-    n, p = (lax.stop_gradient(x).astype(default_float()) for x in (n, p))
-    rate = gamma_draw(fold_in(key, 0), shape, n).value * ((1 - p) / p)
+    n, scale = (lax.stop_gradient(x).astype(default_float()) for x in (n, scale))
+    rate = gamma_draw(fold_in(key, 0), shape, n).value * scale
     return poisson(fold_in(key, 1), shape, rate, dtype)
 
 

@@ -71,6 +71,13 @@ def table(values, weights):
     return stats.rv_discrete(values=(values, np.divide(weights, np.sum(weights))))
 
 
+def maxima(shape, loc, scale):
+    law = stats.genextreme(-shape, loc, scale)
+    if shape >= 1:  # SciPy's formula goes on past its pole
+        law.mean = law.var = lambda: INF
+    return law
+
+
 def classes(loc, cutpoints):
     return table(range(len(cutpoints) + 1), np.diff([0, *special.expit(cutpoints - loc), 1]))
 
@@ -219,6 +226,9 @@ SCALES = [(1.0, 2.0), (-1e4, 1e3), (0.0, 1e-20)]
 BAD_SCALES = [(0.0, -1.0), (0.0, 0.0), (NAN, 1.0), (0.0, INF)]
 SIZES, BAD_SIZES = [(2.5,), (1e-6,), (1e6,)], [(-1.0,), (0.0,), (NAN,)]
 BAD_PAIRS = [(-1.0, 1.0), (1.0, 0.0), (1.0, NAN)]
+TAILS = [(0.2, 1.0, 2.0), (0.0, 0.0, 1.0), (-1e-3, 0.0, 1e-9), (-0.4, 1.0, 2.0), (-1.5, 0.0, 1.0)]
+TAILS += [(0.7, -1.0, 3.0), (3.0, 0.0, 1.0)]
+BAD_TAILS = [(NAN, 0.0, 1.0), (0.1, INF, 1.0), (0.1, 0.0, 0.0)]
 SHAPES = [2.5, 1e-3, 0.05, 0.999, 1.0, 1.001, 30.0, 1e4, 1e7]
 UNEVEN = np.geomspace(1, 1e-5, 200)[np.arange(200) * 37 % 200] * (np.arange(200) % 7 > 0)
 LOCS, WIDTHS = np.array([-2.0, 0.0, 4.0]), np.array([0.5, 1.0, 0.5])
@@ -250,6 +260,8 @@ FAMILIES = [
     Family("Pareto", js.Pareto, lambda a, s: stats.pareto(a, 0, s),
            [(3.0, 2.0), (0.1, 1e-9), (1.5, 1.0), (300.0, 7.0)], BAD_PAIRS),
     Family("Gumbel", js.Gumbel, stats.gumbel_r, SCALES[:2], BAD_SCALES),
+    Family("GeneralizedPareto", js.GeneralizedPareto, stats.genpareto, TAILS, BAD_TAILS),
+    Family("GeneralizedExtremeValue", js.GeneralizedExtremeValue, maxima, TAILS, BAD_TAILS),
     Family("Logistic", js.Logistic, stats.logistic, SCALES[:2], BAD_SCALES),
     Family("Triangular", js.Triangular, lambda a, m, b: stats.triang((m - a) / (b - a), a, b - a),
            [(-1.0, 0.5, 3.0), (0.0, 0.0, 1.0), (-1e9, 0.0, 0.0)], [(0.0, 2.0, 1.0), (1.0, 1.0, 1.0)]),
@@ -289,6 +301,8 @@ FAMILIES = [
            [(0.3,), (0.99,), (1e-3,), (2e-8,)], [(0.0,), (1.5,), (NAN,)]),
     Family("NegativeBinomial", js.NegativeBinomial, stats.nbinom,
            [(3.0, 0.4), (0.2, 0.01), (1e4, 0.5), (5.0, 0.999)], [(0.0, 0.5), (3.0, 0.0)]),
+    Family("NegativeBinomial by its mean", lambda n, m: js.NegativeBinomial(n, mean=m), lambda n, m: stats.nbinom(n, n / (n + m)),
+           [(3.0, 4.5), (1e6, 1e-3), (0.1, 1e6), (1e7, 30.0)], [(0.0, 1.0), (3.0, -1.0), (3.0, INF)]),
     Family("Categorical", js.Categorical, lambda w: table(range(len(w)), w),
            [(np.array(w),) for w in ([530.0, 403.0, 304.0], [1e-4, 0.0, 1.0], [3e38, 3e38, 1e38])],
            [(np.array(w),) for w in ([1.0, -1.0, 1.0], [0.0, 0.0, 0.0], [1.0, NAN, 1.0])]),

@@ -94,6 +94,15 @@ def passage_tails(x, mean, shape):
     return mp.ncdf(z) + mirror, mp.ncdf(-z) - mirror
 
 
+def reduced(x, shape, loc, scale):
+    z = (x - loc) / scale
+    return mp.log1p(shape * z) / shape if shape else z
+
+
+def by_mean(function):
+    return lambda k, n, mean: function(k, n, n / (n + mean))
+
+
 def log_choose(n, k):
     return -log_beta(k + 1, n - k + 1) - mp.log1p(n)
 
@@ -156,6 +165,14 @@ LAWS = {
         lambda x, a, s: mp.log(a / x) + a * mp.log(s / x),
         lambda x, a, s: from_log_sf(a * mp.log(s / x)),
     ),
+    "GeneralizedPareto": Law(
+        lambda x, c, m, s: -(1 + c) * reduced(x, c, m, s) - mp.log(s),
+        lambda *p: from_log_sf(-reduced(*p)),
+    ),
+    "GeneralizedExtremeValue": Law(
+        lambda x, c, m, s: -(1 + c) * (h := reduced(x, c, m, s)) - mp.exp(-h) - mp.log(s),
+        lambda *p: from_log_sf(-mp.exp(-reduced(*p)))[::-1],
+    ),
     "InverseGamma": Law(
         lambda x, a, s: GAMMA.log_prob(1 / x, a, s) - 2 * mp.log(x),
         lambda x, a, s: gamma_tails(a, s / x)[::-1],
@@ -189,6 +206,7 @@ LAWS = {
         lambda k, n, p: beta_tails(n, k + 1, p, 1 - p),
     ),
 }
+LAWS["NegativeBinomial by its mean"] = Law(*map(by_mean, LAWS["NegativeBinomial"]))
 
 
 def exact(*values):

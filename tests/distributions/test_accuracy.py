@@ -19,6 +19,8 @@ from tests.distributions.references import mp, table
 pytestmark = pytest.mark.optimized
 
 SHAPES = [1e-3, 0.3, 1.0, 2.5, 60.0, 1e8]
+TAILS = [(c, 0.0, 1.0) for c in (0.0, 1e-20, -1e-4, 0.01, 0.5, -0.3, -1.0, -2.5, 4.0)]
+TAILS += [(0.3, 7.0, 2.1), (-0.3, -7.0, 2.1), (0.1, 500.0, 3.0), (2.0, 0.0, 1e-9)]
 PARAMETERS = {
     "Normal": [(0.0, 1.0), (-50.0, 3.0)],
     "Cauchy": [(0.0, 1.0), (0.0, 1e-3)],
@@ -35,6 +37,8 @@ PARAMETERS = {
     "Gumbel": [(0.0, 1.0), (500.0, 3.0)],
     "Weibull": [(1.5, 2.0), (0.1, 1e-9), (1.0, 1.0), (1e3, 3.0)],
     "Pareto": [(3.0, 2.0), (0.01, 1e-9), (1e4, 7.0)],
+    "GeneralizedPareto": TAILS,
+    "GeneralizedExtremeValue": TAILS,
     "InverseGamma": list(itertools.product(SHAPES, [1.0, 3e-4])),
     "InverseGaussian": [(1.0, 1.0), (1e9, 1e-3), (30.0, 1.0), (2.0, 1e7), (1e-9, 1e-8)],
 }

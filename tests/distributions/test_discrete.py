@@ -20,7 +20,15 @@ PARAMETERS = {
     "Poisson": [(1e-9,), (0.7,), (3.0,), (45.0,), (1e4,), (1e8,)],
     "Geometric": [(p,) for p in CHANCES],
     "NegativeBinomial": list(itertools.product([1e-3, 0.5, 3.0, 1e5], CHANCES)),
+    "NegativeBinomial by its mean": [
+        (1e6, 1e-3),
+        (0.1, 1e8),
+        (3.0, 4.5),
+        (1e12, 40.0),
+        (1e-3, 1e-6),
+    ],
 }
+MAKERS = {"NegativeBinomial by its mean": lambda n, mean: js.NegativeBinomial(n, mean=mean)}
 LOG_TAILS = [*np.log([1e-30, 1e-7, 0.003, 0.15, 0.49]), -2000.0]
 
 
@@ -35,7 +43,7 @@ def round_trip(dist, log_p, upper):
 @pytest.mark.lenient
 def test_quantiles_tails_and_masses(name, dtype):
     *parameters, log_p, upper = table(dtype, PARAMETERS[name], LOG_TAILS, [False, True])
-    dist, eps = getattr(js, name)(*parameters), float(np.finfo(dtype).eps)
+    dist, eps = (MAKERS.get(name) or getattr(js, name))(*parameters), float(np.finfo(dtype).eps)
     results = [np.asarray(x) for x in round_trip(dist, log_p, upper)]
     lows, highs = (np.broadcast_to(end, log_p.shape) for end in dist.support)
 

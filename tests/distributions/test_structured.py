@@ -116,7 +116,6 @@ def test_what_cannot_be_ordered(make, error, message):
 
 
 @slow
-@pytest.mark.filterwarnings(r"ignore:a chain is stuck. its draws of c.0, 0., c.1, 1., c.2, 2. are")
 def test_priors_bring_their_supports_to_nuts(key):
     prior = js.Joint(
         c=js.LKJ(3, 2.0),
@@ -141,6 +140,13 @@ def test_an_evidence_through_each_support(key):
     tuned = js.tune(key, target, init=start, support=support)
     result = js.importance(jax.random.fold_in(key, 1), target, tuned.proposal, 20_000)
     assert_near(result.log_normalizer, np.log(1 / 2 * 2 * np.pi / np.sqrt(3)))
+
+
+@slow
+def test_particles_tell_of_the_mass_at_singular_correlations(key):
+    with pytest.warns(js.SamplingWarning, match="last float"):
+        result = js.smc(key, js.LKJ(2, 0.1), lambda c: 5 * c[1, 0], 4000)
+        assert_near(result.log_normalizer, np.log(special.hyp1f1(0.1, 0.2, 10)) - 5)
 
 
 def class_log_prob(k, loc, *cutpoints):
@@ -173,3 +179,11 @@ def test_ordinal_tails_quantiles_and_an_empty_class():
     np.testing.assert_array_equal(law.log_prob(np.float32([-1, 0.5, 2, 5])), -np.inf)
     slopes = jax.jit(jax.grad(lambda c: js.OrderedLogistic(loc, c).log_prob(k).sum()))(cuts)
     assert jnp.isfinite(slopes).all()
+
+
+@pytest.mark.medium
+def test_the_slope_in_the_cutpoints_keeps_its_digits_over_many_rows():
+    rows, cuts = 2**18, np.float32([-1, 0.5])
+    slopes = jax.jit(jax.grad(lambda c, k: js.OrderedLogistic(0.3, c).log_prob(k).sum()))
+    truth = [float(partial(lambda *p: class_log_prob(1, *p), (0.3, *cuts), j)) for j in (1, 2)]
+    np.testing.assert_allclose(slopes(cuts, np.ones(rows, int)) / rows, truth, rtol=1e-4)

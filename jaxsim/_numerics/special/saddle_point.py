@@ -72,6 +72,26 @@ def digamma_gap(a: Array) -> Array:
     return jnp.where(is_small, steps, 0) + inverse * (0.5 + inverse * series)
 
 
+def digamma_gap_drop(a: Array, step: Array) -> Array:
+    """``digamma_gap(a) - digamma_gap(a + step)``, which would cancel for a large a."""
+    shift, coefficients = _stirling(a.dtype)
+    u, v = 1 / jnp.maximum(a, shift / 2), 1 / jnp.maximum(a + step, shift / 2)
+    terms = tuple(map(operator.mul, coefficients, range(2 * len(coefficients) - 1, 0, -2)))
+    value, difference = _value_and_difference(terms, u * u, v * v)
+    series = step * v * u * (0.5 + (u + v) * (value + v * v * difference))
+    return jnp.where(a < shift, digamma_gap(a) - digamma_gap(a + step), series)
+
+
+def _value_and_difference(
+    coefficients: tuple[float, ...], x: Array, y: Array
+) -> tuple[Array, Array]:
+    """A polynomial at x, and its divided difference between x and y, by Horner's rule."""
+    value, difference = coefficients[0] * jnp.ones_like(x), jnp.zeros_like(x)
+    for coefficient in coefficients[1:]:
+        value, difference = value * x + coefficient, difference * y + value
+    return value, difference
+
+
 def shape_slope(a: Array, excess: Array, log_ratio: Array) -> Array:
     """log(a + excess) - digamma(a): the slope in ``a`` of a gamma's log density."""
     far = jnp.where(jnp.isinf(log_ratio), 0, log_ratio)  # at 0, only a = 1 has a density
@@ -106,11 +126,9 @@ def log_rising(b: Array, a: Array) -> Array:
     growth = a / (b + 1)  # the product of 1 + a / (b + j), less 1
     for j in range(2, shift):
         growth += (1 + growth) * (a / (b + j))
-    # Horner's rule for a divided difference gives the change in Stirling's series from z to z + a.
+    # A divided difference gives the change in Stirling's series from z to z + a.
     u, v = 1 / z, 1 / (z + a)
-    value, difference = coefficients[0] * jnp.ones_like(u), jnp.zeros_like(u)
-    for coefficient in coefficients[1:]:
-        value, difference = value * u * u + coefficient, difference * v * v + value
+    value, difference = _value_and_difference(coefficients, u * u, v * v)
     change = -a * u * v * (value + v * (u + v) * difference)
     leading = z * log1p_minus(a * u) + (a - 0.5) * jnp.log1p(a * u)
     return leading + a * jnp.log1p((shift - 1) / (b + 1)) + change - jnp.log1p(growth)
@@ -120,9 +138,14 @@ def log_rising(b: Array, a: Array) -> Array:
 def log1p_minus(d: Array) -> Array:
     """log(1 + d) - d for -1/2 <= d <= 1, from the series of atanh."""
     v = d / (2 + d)
-    terms = 16 if d.dtype == np.float64 else 6
-    series = horner(tuple(2 / (2 * k + 1) for k in range(terms, 0, -1)), v * v)
+    series = atanh_series(v)
     return v * (v * v * series - d)
+
+
+def atanh_series(v: Array) -> Array:
+    """2 (atanh(v) - v) / v^3, for |v| <= 1/3."""
+    terms = 16 if v.dtype == np.float64 else 6
+    return horner(tuple(2 / (2 * k + 1) for k in range(terms, 0, -1)), v * v)
 
 
 def short_log1p(d: Array) -> Array:
@@ -196,13 +219,26 @@ def log_gamma_density(a: Array, rate: Array, x: Array, excess: Array) -> Array:
 )
 def log_binomial_term(a: Array, b: Array, p: Array, excess: Array) -> Array:
     """log((a + b)! / (a! b!) p^a (1 - p)^b), where ``excess`` is (a + b) p - a."""
+    return _log_split(a, b, p, 1 - p, excess)
 
+
+@textbook(
+    lambda a, b, p, q, _: (
+        gammaln(a + b + 1) - gammaln(a + 1) - gammaln(b + 1) + xlogy(a, p) + xlogy(b, q)
+    )
+)
+def log_split_term(a: Array, b: Array, p: Array, q: Array, excess: Array) -> Array:
+    """``log_binomial_term`` for a q = 1 - p that has digits of its own."""
+    return _log_split(a, b, p, q, excess)
+
+
+def _log_split(a: Array, b: Array, p: Array, q: Array, excess: Array) -> Array:
     def drop(count: Array, chance: Array, excess: Array) -> Array:
         # The quotient overflows only for a count so small that its log then counts for nothing.
         factor = keep_finite(ratio(a + b, jnp.where(count > 0, count, 1)))
         return deviance(count, excess, safe_log(chance * factor))
 
-    return log_binomial_peak(a, b) - drop(a, p, excess) - drop(b, 1 - p, -excess)
+    return log_binomial_peak(a, b) - drop(a, p, excess) - drop(b, q, -excess)
 
 
 @textbook(
