@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,13 @@ matplotlib.use("Agg")
 
 def pytest_addoption(parser):
     parser.addoption("--as-gpu", action="store_true", help="a GPU's branches and arithmetic")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ's first import of a day writes a file, and of two workers that race, one fails."""
+    with warnings.catch_warnings(action="ignore"):
+        import arviz  # noqa: F401
 
 
 @pytest.fixture(autouse=True, scope="session")
