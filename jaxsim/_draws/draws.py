@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from jaxsim._draws.weighted import weighted_statistics
 from jaxsim._results.estimate import Estimate
 from jaxsim._results.result import Result, with_fields
 from jaxsim._results.status import Fault
-from jaxsim._runtime.arguments import check_size, is_traced
+from jaxsim._runtime.arguments import check_size, is_traced, require
 from jaxsim._spaces.layout import point_in, size_of
 from jaxsim._tracing.entry import entry_points
 from jaxsim._tracing.gradients import refuse_gradient
@@ -33,6 +34,7 @@ _NO_GRADIENT = (
 @entry_points
 class Draws(Result):
     _n_axes: ClassVar[int] = 1  # that run over the draws
+    _is_mapped: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     if TYPE_CHECKING:
 
@@ -56,7 +58,7 @@ class Draws(Result):
         leading = jax.tree.leaves(self.samples)[0].shape[: self._n_axes]
         check_size((*leading, size_of(staged.output)))
         own = caveats_at("f", staged, self.samples, self._n_axes, is_log=False)
-        result = self._mapped(staged)
+        result = with_fields(self._mapped(staged), _is_mapped=True)
         return result._carrying(*own).check() if own else result
 
     def summary(
@@ -92,13 +94,19 @@ class Draws(Result):
 
         With the ``target`` of the run come its ``log_likelihood`` and ``observed_data``, less the
         missing rows, so that ``arviz.loo`` and ``arviz.compare`` work. ``predictions``, from
-        ``target.predict(key, result.samples)``, become ``posterior_predictive``. ``dims`` names the
-        axes of each variable, and ``coords`` labels the places along a named axis.
+        ``target.predict(key, result.samples)``, become ``posterior_predictive``, or for the missing
+        rows ``predictions``. ``dims`` names the axes of each variable, and ``coords`` labels the
+        places along a named axis.
 
         ``sample_stats`` has the divergences, energies and path lengths of ``nuts``. Draws that are
         no chains count as one chain, and weighted ones are resampled, since ArviZ has no weights.
         """
         self._require_usable("to_arviz")
+        require(
+            target is None or not self._is_mapped,
+            "to_arviz: these draws came out of map, so they are no points of the target; give the "
+            "target to the result of the run itself",
+        )
         groups = {"posterior": self.samples, "posterior_predictive": predictions}
         leading = jax.tree.leaves(self.samples)[0].shape[: self._n_axes]
         return to_arviz(

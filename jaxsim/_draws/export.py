@@ -57,12 +57,14 @@ def to_arviz(
         groups["observed_data"] = {name: x.values for name, x in data.items()}
     axes = _axes(groups, dict(getattr(target, "_dims", ())), dims or {})
     labels = {name: np.asarray(x) for name, x in (coords or {}).items()}
+    ahead: dict[str, list[str]] = {}
     for observed in data.values():
-        _leave_out_missing(observed, groups, axes, labels)
+        ahead |= _set_missing_apart(observed, groups, axes, labels)
     groups |= {"sample_stats": sample_stats} if sample_stats else {}
+    names = {"dims": axes, "coords": labels, "pred_dims": ahead, "pred_coords": labels}
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, dims=axes, coords=labels)
-    return arviz.from_dict(groups, dims=axes, coords=labels)
+        return arviz.from_dict(**groups, **names)
+    return arviz.from_dict(groups, **names)
 
 
 def _from_target(target: Any, samples: Any, leading: tuple[int, ...]) -> dict[str, Any]:
@@ -128,20 +130,25 @@ def _axes(
     return axes
 
 
-def _leave_out_missing(
+def _set_missing_apart(
     data: Observed, groups: Groups, axes: dict[str, list[str]], labels: dict[str, np.ndarray]
-) -> None:
-    """The observations that are there get one new axis, which is labelled as they were."""
+) -> dict[str, list[str]]:
+    """The rows that are there get one new axis, labelled as they were. It returns the others'."""
     name, is_there = data.name, ~data.is_left_out
     if data.is_partial.any():
         groups["observed_data"][name] = np.where(data.is_missing, np.nan, data.values)
     if is_there.all():
-        return
+        return {}
+    if name in groups.get("posterior_predictive", {}):
+        unseen = groups["posterior_predictive"][name][:, :, ~is_there]
+        groups.setdefault("predictions", {})[name] = unseen
     for group in ("log_likelihood", "posterior_predictive", "observed_data"):
         if name in groups.get(group, {}):
             x = groups[group][name]
             groups[group][name] = x[is_there] if group == "observed_data" else x[:, :, is_there]
-    places, axis = np.flatnonzero(is_there), f"{name}_row"
     is_labelled = is_there.ndim == 1 and axes[name][0] in labels
-    labels[axis] = labels[axes[name][0]][places] if is_labelled else places
-    axes[name] = [axis, *axes[name][is_there.ndim :]]
+    places = labels[axes[name][0]] if is_labelled else np.arange(is_there.size)
+    seen, missing, rest = f"{name}_row", f"{name}_missing_row", axes[name][is_there.ndim :]
+    labels[seen], labels[missing] = places[is_there.ravel()], places[~is_there.ravel()]
+    axes[name] = [seen, *rest]
+    return {name: [missing, *rest]}

@@ -1,5 +1,6 @@
 """Small operations on points, leaf by leaf."""
 
+import re
 from typing import Any
 
 import jax
@@ -83,8 +84,9 @@ def chosen_coordinates(variables: Any, point: Any) -> tuple[int, ...]:
     """The places of the coordinates that have one of these names, or whose leaf has."""
     names, rows = labels(subjects_of(point)), []
     for wanted in [variables] if isinstance(variables, str) else list(variables) or [""]:
-        parts = f"{wanted}[", f"{wanted}."
-        found = [i for i, name in enumerate(names) if name == wanted or name.startswith(parts)]
+        spaced = re.sub(r"(\d), *(?=\d)", r"\1, ", str(wanted))
+        forms, parts = (wanted, spaced), (f"{wanted}[", f"{wanted}.")
+        found = [i for i, name in enumerate(names) if name in forms or name.startswith(parts)]
         known = [name for name, _ in named_leaves(point)]
         require(bool(found), f"variables names {wanted!r}, but the variables are {known}")
         rows += found

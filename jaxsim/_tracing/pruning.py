@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxsim._runtime.arguments import is_traced
+from jaxsim._runtime.arguments import is_float, is_traced
 from jaxsim._runtime.host import on_host, primal
 from jaxsim._tracing.dependence import follow
 from jaxsim._tracing.fingerprint import fingerprint
 from jaxsim._tracing.staging import Program, Staged
-from jaxsim._tracing.traversal import COPIES, Step, signature
+from jaxsim._tracing.traversal import COPIES, Step, interpret, signature
 
 # Each entry of what these give comes from one entry of one operand, up to a constant.
 _ENTRYWISE = COPIES | {"add", "sub", "mul", "slice", "transpose"}
@@ -44,6 +44,24 @@ def value_at(function: Staged, number: float = 0) -> Any:
         return on_host(function(*arguments))
 
 
+def may_turn_infinite(function: Staged) -> bool:
+    """Whether the arguments choose between an infinite constant and something else."""
+    switches = []
+
+    def constant(x: Any) -> str:
+        return "infinite" if not is_traced(x) and is_float(x) and np.isinf(x).any() else "fixed"
+
+    def visit(step: Step, kinds: list[str]) -> list[str]:
+        switches.append(step.name == "select_n" and kinds[0] == "moving" and "infinite" in kinds)
+        other = kinds[0] if step.name in COPIES else "fixed"
+        return ["moving" if "moving" in kinds else other] * len(step.outputs)
+
+    jaxpr, kinds = function.program.jaxpr, list(map(constant, function.constants))
+    kinds += ["moving"] * (len(signature(jaxpr)[0]) - len(kinds))
+    interpret(jaxpr, kinds, visit, constant)
+    return any(switches)
+
+
 def as_lines(function: Staged) -> tuple[Any, Any, Any] | None:
     """For a function of one array x that is ``offset + slope * x.ravel()[place]``, those three."""
 
@@ -55,7 +73,7 @@ def as_lines(function: Staged) -> tuple[Any, Any, Any] | None:
 
     function = primal(function)
     types = signature(function.program.jaxpr)[0][len(function.constants) :]
-    if len(types) != 1 or is_traced(function):
+    if len(types) != 1 or not is_float(types[0]) or is_traced(function):
         return None
     if not all(label for _, label in follow(function.program.jaxpr, [True], rule)):
         return None

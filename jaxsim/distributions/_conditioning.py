@@ -17,7 +17,7 @@ from jaxsim._tracing.staging import Staged, trace
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._elliptical import MultivariateNormal
 from jaxsim.distributions._model import Model, Variable, as_model
-from jaxsim.distributions._observed import Observed, check_shape, in_rows, read_data
+from jaxsim.distributions._observed import Observed, check_shape, gap_in_parent, in_rows, read_data
 from jaxsim.distributions._pointwise import laws_in
 
 
@@ -81,10 +81,7 @@ def _read(joint: Any, name: str, data: Any) -> Observed:
     if is_traced(is_missing):
         return observed
     if children and is_missing.any():
-        raise ValueError(
-            f"{name} is missing{in_rows(is_missing)}, and cannot be left out, since {children[0]} "
-            "depends on it; make the missing entries a variable of their own"
-        )
+        raise gap_in_parent(name, is_missing, children[0])
     if observed.is_partial.any() and type(family) is not MultivariateNormal:
         raise ValueError(
             f"a part of {name} is missing{in_rows(observed.is_partial)}, and a {family._name} has "

@@ -12,7 +12,7 @@ from jaxsim._runtime.host import namespace, primal
 from jaxsim._spaces.constraints import Constraint, Range
 from jaxsim._spaces.dependent import Dependent, Ends, MovingEnd, is_range, map_ranges
 from jaxsim._spaces.support import is_constraint
-from jaxsim._tracing.pruning import as_lines, pruned, value_at
+from jaxsim._tracing.pruning import as_lines, may_turn_infinite, pruned, value_at
 from jaxsim._tracing.staging import Staged
 
 
@@ -35,6 +35,8 @@ def implied_support(find: Staged, point: dict[str, Any], earlier: Collection[str
         probe = value_at(primal(end), 1)
         is_finite = is_traced(probe) or np.isfinite(probe).all()
         is_usable = is_finite and all(path[0].key in earlier for path in own)
+        # Nor could a chain pass the place where an end leaves for infinity.
+        is_usable = is_usable and not may_turn_infinite(end)
         unbounded = np.full(end.output.shape, (-math.inf, math.inf)[side])
         return unbounded, MovingEnd(end, own) if is_usable else None
 

@@ -12,18 +12,32 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxsim._results.result import with_fields
 from jaxsim._runtime.arguments import default_float, default_int, is_traced, masked_as_nan, require
 from jaxsim._runtime.bits import example_key
 from jaxsim._runtime.host import namespace
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._tracing.entry import entry_point, reads_masks
 from jaxsim._tracing.pruning import pruned, value_at
-from jaxsim._tracing.staging import Staged, stage
+from jaxsim._tracing.staging import Staged, stage, trace
 from jaxsim.distributions._implied import implied_support
 from jaxsim.distributions._model import HIDDEN, Model, Variable, as_model
-from jaxsim.distributions._numpyro_sites import Site, draw_latent, draw_observed, read_sites, survey
+from jaxsim.distributions._numpyro_sites import (
+    Site,
+    draw_latent,
+    draw_observed,
+    laws_given,
+    read_sites,
+    survey,
+)
 from jaxsim.distributions._numpyro_support import as_constraint, log_prob_of_batch
-from jaxsim.distributions._observed import Observed, in_rows, read_data, without_table
+from jaxsim.distributions._observed import (
+    Observed,
+    gap_in_parent,
+    in_rows,
+    read_data,
+    without_table,
+)
 from jaxsim.distributions._pointwise import Pointwise
 
 _NAME = "the NumPyro model"
@@ -91,9 +105,9 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
 
     @under_our_settings  # which NumPyro needs too
     def draw(key: Array) -> dict[str, Array]:
-        trace = draw_latent(call, key)
-        order[:], dims[:] = survey(trace)
-        return {name: trace[name]["value"] for name in order}
+        sites = draw_latent(call, key)
+        order[:], dims[:] = survey(sites)
+        return {name: sites[name]["value"] for name in order}
 
     sampler = pruned(stage(_NAME, draw, example_key()), keeps_arguments=True)[0]
     point, kinds = sampler.output, {}
@@ -101,7 +115,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     @under_our_settings
     def describe(point: dict[str, Array]) -> dict[str, Any]:
         sites, derived = read_sites(call, point)
-        kinds.update({name: (x.is_discrete, x.law.event_dim) for name, x in sites.items()})
+        kinds.update({k: (x.is_discrete, x.law.event_dim, x.n_joined) for k, x in sites.items()})
         return {
             "log_prior": _log_prior([sites[name] for name in order]),
             "supports": {name: as_constraint(x.law.support) for name, x in sites.items()},
@@ -119,22 +133,24 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
         name: implied_support(part("supports", name)[0], point, order[:i])
         for i, name in enumerate(order)
     }
-    variables = []
+    variables, entries = [], {}
     for name in (name for name in kinds if name in whole.output["data"]):
         given, reads = part("data", name, keeps_arguments=False)
         if not any(reads):  # or else the site is in effect a factor
             value, is_hidden = value_at(given)
-            data = _observed(name, value, is_hidden, *kinds[name])
+            is_discrete, rank, n_joined = kinds[name]
+            entries[name] = data = _observed(name, value, is_hidden, is_discrete, rank)
+            _check_gaps(call, point, data, value)
             support = implied_support(part("supports", name)[0], point, order)
-            is_plain = not data.event_rank or (support is None and not kinds[name][0])
+            is_plain = not rank or (support is None and not is_discrete)
+            data = with_fields(data, event_rank=rank + n_joined)
             variables.append(Variable(data, support, is_plain, is_opaque=False))
-    data_by_name = {x.data.name: x.data for x in variables}
-    terms = stage(_NAME, functools.partial(_terms, call, data_by_name), point)
+    terms = stage(_NAME, functools.partial(_terms, call, entries), point)
     return as_model(
         NumPyroPrior(sampler, part("log_prior")[0], supports),
         pruned(terms, keeps_arguments=True)[0],
         variables,
-        Partial(functools.partial(draw_observed, call, tuple(data_by_name))),
+        Partial(functools.partial(draw_observed, call, tuple(entries))),
         _derive=part("derived")[0],
         _dims=tuple(dims),
     )
@@ -165,6 +181,21 @@ def _observed(name: str, value: Any, is_hidden: Any, is_discrete: bool, rank: in
     return data
 
 
+def _check_gaps(call: Any, point: Any, data: Observed, given: Any) -> None:
+    """Refuse a NaN that another site would read. What a mask hides still has a value to pass on."""
+    if is_traced(given) or not (gaps := np.isnan(given)).any():
+        return
+
+    @under_our_settings
+    def laws(point: Any, value: Array) -> Any:
+        return laws_given(call, point, data.name, value)
+
+    staged = trace(_NAME, laws, point, data.values)
+    for child in staged.output:
+        if pruned(staged, operator.itemgetter(child))[1][-1]:
+            raise gap_in_parent(data.name, gaps, child)
+
+
 def _log_prior(sites: list[Site]) -> Array:
     total = jnp.zeros((), default_float())
     for site in sites:  # an impossible site may well give later ones invalid parameters
@@ -178,9 +209,9 @@ def _terms(call: Any, data: dict[str, Observed], point: dict[str, Array]) -> dic
     for name, site in read_sites(call, point)[0].items():
         if name in data:
             own = data[name].terms(functools.partial(log_prob_of_batch, site.law))
-            terms[name] = site.scaled(own)
+            terms[name] = site.joined(site.scaled(own))
         elif site.is_observed:
-            terms[name] = site.log_density()
+            terms[name] = site.joined(site.log_density())
         elif not site.has_own_prior:
             terms[HIDDEN + name] = site.log_density().sum() - site.log_prior().sum()
     return terms

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._runtime.arguments import require
+from jaxsim._runtime.failures import nan_unless
 from jaxsim.distributions._numpyro_support import as_constraint, core_of, log_prob_of_batch
 from jaxsim.distributions._observed import check_shape, read_data
 
@@ -24,7 +25,8 @@ class Site:
     value: Any  # broadcast to the site's whole shape
     is_observed: bool
     mask: Any  # over the batch of the law; None if there is none
-    scale: Any
+    scale: Any  # likewise
+    n_joined: int  # the last axes of that batch, which ``to_event`` made part of one observation
 
     @property
     def has_data(self) -> bool:
@@ -49,6 +51,10 @@ class Site:
     def scaled(self, terms: Array) -> Array:
         return terms if self.scale is None else self.scale * terms
 
+    def joined(self, terms: Array) -> Array:
+        """From a term for each element of the law's batch, to one for each observation."""
+        return terms.sum(axis=tuple(range(-self.n_joined, 0))) if self.n_joined else terms
+
     def log_density(self) -> Array:
         """The terms that NumPyro gives it."""
         law = self.law if self.mask is None else self.law.mask(self.mask)
@@ -68,7 +74,17 @@ def _run(
         from numpyro import handlers, validation_enabled
     except ImportError as error:
         raise ImportError("from_numpyro needs NumPyro: install it") from error
-    call = inner(handlers, call)
+
+    class Unseeding(handlers.Messenger):
+        """A key of the model's own would give the same draw every time."""
+
+        def process_message(self, site: dict[str, Any]) -> None:
+            if site["type"] in ("sample", "control_flow"):
+                site["kwargs"] = site["kwargs"] | {"rng_key": None}
+
+    # Noise that is no site must be the same in the draws as in the density.
+    call = handlers.seed(call, jax.random.key(0), ["sample", "plate", "control_flow"])
+    call = Unseeding(inner(handlers, call))
     call = outer(handlers, handlers.seed(call, jax.random.key(0) if key is None else key))
     with validation_enabled(False):  # we check the data, and mask what is outside a support
         return handlers.trace(call).get_trace()
@@ -153,7 +169,11 @@ def _site(trace: Trace, site: dict[str, Any]) -> Site:
     # What the mask of obs_mask's second site hides is never used, so it may keep its law.
     if name.endswith("_unobserved") and name.replace("_unobserved", "_observed") in trace:
         mask = None
-    return Site(law, value, site["is_observed"], mask, site["scale"])
+    n_joined = whole.event_dim - law.event_dim
+    scale = site["scale"]
+    if np.ndim(scale):
+        scale = jnp.asarray(scale)[(..., *[None] * n_joined)]
+    return Site(law, value, site["is_observed"], mask, scale, n_joined)
 
 
 def _stretches_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
@@ -189,7 +209,24 @@ def draw_observed(call: Callable[[], Any], names: tuple[str, ...], key: Array, p
         return Forgetting(call)
 
     trace = _run(call, key, _with_values(point), forget)
-    return {name: trace[name]["value"] for name in names}
+    return {name: _unless_invalid(trace[name]["fn"], trace[name]["value"]) for name in names}
+
+
+def _unless_invalid(whole: Any, value: Array) -> Array:
+    """With a NaN parameter, NumPyro may draw a value that looks like any other."""
+    law = _unwrapped(whole)[0]
+    is_valid = ~jnp.isnan(log_prob_of_batch(law, value))
+    return nan_unless(value, is_valid[(..., *[None] * law.event_dim)])
+
+
+def laws_given(call: Callable[[], Any], point: dict[str, Array], name: str, value: Array) -> Any:
+    """The arrays that make each sample site, once this one has this value."""
+    trace = _run(call, None, _with_values(point | {name: value}))
+    return {
+        other: jax.tree.leaves((x["fn"], None if other == name else x["value"]))
+        for other, x in trace.items()
+        if x["type"] == "sample"
+    }
 
 
 def _is_declared(support: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim._runtime.arguments import Shape, default_float, is_traced
+from jaxsim._runtime.seams import seamless
 from jaxsim._spaces.constraints import Constraint, Range, Simplex
 
 # How far a point may move on its way to the line and back. NumPyro's own tests allow a few
@@ -96,7 +97,7 @@ def log_prob_of_batch(law: Any, x: Array) -> Array:
 
     x = jnp.asarray(x)
     with validation_enabled(False):
-        log_prob = law.log_prob(x)
+        log_prob = _unless_nan_in(law, law.log_prob(x))
     support = core_of(law.support)
     if support is None or constraints.is_dependent(support) or not jnp.size(x):
         return log_prob
@@ -104,3 +105,16 @@ def log_prob_of_batch(law: Any, x: Array) -> Array:
     is_inside = jnp.asarray(support(x) if own is None else support(x) | own.contains(x))
     is_inside = is_inside.all(axis=tuple(range(support.event_dim - law.event_dim, 0)))
     return jnp.where(is_inside, log_prob, -jnp.inf)
+
+
+@seamless
+def _unless_nan_in(law: Any, log_prob: Array) -> Array:
+    """NumPyro takes a logit of NaN for -inf, and so a missing covariate for a certain failure."""
+    inner = law
+    while type(inner).__name__ in ("ExpandedDistribution", "Independent"):
+        inner = inner.base_dist
+    logits = vars(inner).get("logits")
+    if logits is None or inner.event_dim or jnp.shape(logits) != inner.batch_shape:
+        return log_prob
+    is_nan = jnp.broadcast_to(jnp.isnan(logits), (*log_prob.shape, *law.event_shape))
+    return jnp.where(is_nan.any(axis=tuple(range(-law.event_dim, 0))), jnp.nan, log_prob)

@@ -93,6 +93,13 @@ def in_rows(flags: np.ndarray) -> str:
     return f" in row {rows[0]}{others * (len(rows) > 1)}" if len(rows) else ""
 
 
+def gap_in_parent(name: str, is_missing: np.ndarray, child: str) -> ValueError:
+    return ValueError(
+        f"{name} is missing{in_rows(is_missing)}, and cannot be left out, since the law of {child} "
+        "depends on it; make the missing entries a variable of their own"
+    )
+
+
 def read_data(name: str, data: Any) -> tuple[Any, Any]:
     """An array, and which of its entries are missing: NaN, None, masked, or NA in pandas."""
     data = without_table(data)

@@ -244,7 +244,13 @@ def _value_and_slopes(dist: ScalarDistribution, x: Array) -> tuple[Array, Slopes
 def _tail(dist: ScalarDistribution, x: Array, upper: bool, log: bool) -> Array:
     require_scalar("a tail probability", dist)
     tail = dist._log_tail_anywhere(x, upper) if log else dist._tail_anywhere(x, upper)
-    return nan_unless(tail, dist._is_valid())
+    return _unless_nan(nan_unless(tail, dist._is_valid()), x)
+
+
+@seamless
+def _unless_nan(tail: Array, x: Array) -> Array:
+    """A formula's stand-ins and clips would turn a missing value into a probability."""
+    return jnp.where(jnp.isnan(x), jnp.nan, tail)
 
 
 @functools.partial(jax.jit, static_argnames="upper")

@@ -1,6 +1,7 @@
 """The corner plot: marginals on the diagonal, and credible regions of each pair below it."""
 
 import itertools
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -34,8 +35,9 @@ def pairs(
 
     ``samples`` is a result that has ``samples``, an array or a pytree. ``WeightedSamples`` count by
     their weights. ``variables`` picks leaves or coordinates, such as ``"mu"`` or ``"z[3]"``; at
-    most 12 may vary. Constants get no panel, and a note gives their values. Each region is where
-    the density is highest, and holds one of ``levels``. Dots mark the divergent steps of ``nuts``.
+    most 12 may vary. Constants get no panel, and a note gives their values. Of a symmetric matrix,
+    one half is drawn. Each region is where the density is highest, and holds one of ``levels``.
+    Dots mark the divergent steps of ``nuts``.
 
     It returns the figure. With k coordinates, ``np.reshape(figure.axes, (k, k))`` are the panels.
 
@@ -98,7 +100,12 @@ def pairs(
 def _varying(columns: list[Column]) -> tuple[list[Column], str]:
     """The columns that vary, as integers if they are whole, and a note that tells of the rest."""
     varying, constants = [], []
+    earlier: dict[str, np.ndarray] = {}
     for name, x in columns:
+        mirror = re.sub(r"(\d+), (\d+)]$", r"\2, \1]", name)
+        if mirror in earlier and np.array_equal(x, earlier[mirror]):
+            continue
+        earlier[name] = x
         rounding = 0 if x.dtype.kind in "iub" else _ROUNDINGS * float(jnp.finfo(x.dtype).eps)
         x = x.astype(float)
         require(bool(np.isfinite(x).all()), f"{name} holds NaN or infinite values")

@@ -319,3 +319,16 @@ def test_gradients_at_an_end_of_a_parameters_range(name, fixed, end, points):
 def test_the_gradient_of_a_mixture_where_a_component_has_no_mass(make, x, at, slope):
     found = jax.jit(jax.grad(lambda a: js.Mixture([1, 1], make(a)).log_prob(x)))(at)
     assert found == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: js.GeneralizedExtremeValue(0.2),
+        lambda: js.InverseGaussian(2.0, 3.0),
+        lambda: js.Truncated(js.Normal(), -1.0, 2.0),
+    ],
+)
+def test_a_missing_value_has_no_tail(make):
+    np.testing.assert_array_equal(np.isnan(make().sf(np.float32([1, np.nan]))), [False, True])

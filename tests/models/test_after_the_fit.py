@@ -71,6 +71,8 @@ def test_loo_agrees_with_leaving_each_out(key, method):
     )
     for group in (data.log_likelihood, data.observed_data, data.posterior_predictive):
         assert list(group["y_row"].values) == list("abdef")
+    assert list(data.predictions["y"]["y_missing_row"].values) == ["c"]
+    assert abs(data.predictions["y"].std() - (1 + 1 / 6) ** 0.5) < 0.06  # 5 standard errors
     np.testing.assert_allclose(data.observed_data["y"], THERE, rtol=1e-6)
     loo = arviz.loo(data, pointwise=True)
     exact = stats.norm.logpdf(THERE, (THERE.sum() - THERE) / 5, (1 + 1 / 5) ** 0.5)
@@ -82,6 +84,8 @@ def test_what_arviz_cannot_be_given():
     chains = fitted("chains")
     with pytest.raises(TypeError, match="keeps its likelihood apart"):
         chains.to_arviz(abs)
+    with pytest.raises(ValueError, match="came out of map"):
+        chains.map(lambda p: {"mu": 2 * p["mu"]}).to_arviz(model())
     with pytest.raises(ValueError, match="dims names 'z'"):
         chains.to_arviz(dims={"z": ["a"]})
     with pytest.raises(ValueError, match=r"predictions must start with the axes \(4, 4000\)"):

@@ -126,7 +126,7 @@ def test_an_observed_parent(key):
     terms = stats.norm.logpdf([3, 4, 1, 2], [0.5, 0.5, *(6 * x)])
     np.testing.assert_allclose(target.log_likelihood({"mu": 0.5, "z": 6.0}), terms, rtol=1e-5)
     assert_law(target.prior.sample(key, 5000)["z"], stats.norm(7, 2**0.5))
-    with pytest.raises(ValueError, match="x is missing in row 1, and cannot be left out, since z"):
+    with pytest.raises(ValueError, match=r"x is missing in row 1, .* since the law of z"):
         model.condition(y=[1, 2], x=[3, None])
     density = jax.jit(lambda x: model.condition(y=[1, 2], x=x)({"mu": 0.5, "z": 6.0}))
     assert np.isnan(density(np.float32([3, np.nan]))) and np.isfinite(density(np.float32([3, 4])))
@@ -251,3 +251,18 @@ def test_an_end_that_only_seems_to_move(key):
     chains = js.mcmc.run(key, js.mcmc.nuts(model), model, 2000)
     assert chains.n_divergent == 0
     assert_near(chains.expectation(lambda p: p["cut"]), np.exp(0.045) * (2 / np.pi) ** 0.5)
+
+
+@slow
+@pytest.mark.parametrize("law", [js.GeneralizedExtremeValue, lambda a: js.GeneralizedPareto(-a)])
+def test_a_chain_passes_where_an_end_leaves_for_infinity(key, law):
+    model = js.Joint(a=js.Normal(0, 0.2), x=lambda a: law(a))
+    run = jax.jit(lambda key, model: js.mcmc.run(key, js.mcmc.nuts(model), model, 2000))
+    np.testing.assert_allclose((run(key, model).samples["a"] < 0).mean(axis=1), 0.5, atol=0.15)
+
+
+@slow
+def test_a_bound_that_is_a_whole_number(key):
+    target = js.Joint(n=js.Poisson(5), y=lambda n: js.Binomial(n, 0.5)).condition(y=3)
+    # Those that were not seen are Poisson with half the rate.
+    assert_near(js.importance(key, target, target.prior, 4000).expectation(lambda p: p["n"]), 5.5)

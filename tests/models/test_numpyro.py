@@ -37,6 +37,12 @@ def weighted(y):
     sample("residual", dist.Normal(), obs=y - mu)
 
 
+def weighted_rows(y):
+    with plate("row", 2), handlers.scale(scale=np.float32([1, 9])):
+        mu = sample("mu", dist.Normal().expand([2]).to_event(1))
+        sample("y", dist.Normal(mu).to_event(1), obs=y.reshape(2, 2))
+
+
 def improper(y):
     cuts = sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (4,)))
     flat = sample("flat", dist.Normal().mask(False))
@@ -66,7 +72,7 @@ def matrices(y):
 @pytest.mark.parametrize(
     "model",
     [pytest.param(schools, marks=medium)]
-    + [pytest.param(x, marks=slow) for x in (weighted, improper, series, matrices)],
+    + [pytest.param(x, marks=slow) for x in (weighted, weighted_rows, improper, series, matrices)],
 )
 def test_the_density_is_that_of_numpyro(key, model):
     target = js.from_numpyro(model, Y)
@@ -106,6 +112,35 @@ def test_evidence_with_an_obs_mask(key):
     )
 
 
+@slow
+def test_a_joined_row_is_one_observation_that_may_have_gaps():
+    def rows(y):
+        sample("y", dist.Normal(sample("mu", dist.Normal())).expand([2, 2]).to_event(1), obs=y)
+
+    target = js.from_numpyro(rows, np.where(IS_THERE, Y, np.nan).reshape(2, 2))
+    terms = (IS_THERE * stats.norm.logpdf(Y, 0.5)).reshape(2, 2).sum(axis=1)
+    np.testing.assert_allclose(target.log_likelihood(0.5), terms, rtol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("model", [mean, series])
+def test_a_seed_of_the_models_own_is_overridden(key, model):
+    target = js.from_numpyro(handlers.seed(model, 0), Y)
+    draws = target.prior.sample(key, 2000)
+    assert_law(draws["mu"] if model is mean else draws["state"][:, 0], stats.norm())
+
+
+@slow
+def test_a_row_with_no_covariate_gets_no_prediction(key):
+    def votes(x, y):
+        sample("y", dist.Bernoulli(logits=sample("b", dist.Normal()) * x), obs=y)
+
+    target = js.from_numpyro(votes, np.float32([50, np.nan]), np.float32([1, np.nan]))
+    np.testing.assert_array_equal(target.predict(key, {"b": 1.0})["y"], [1, -1])
+    with pytest.raises(ValueError, match="law of y has a NaN parameter in row 1"):
+        js.from_numpyro(votes, np.float32([50, np.nan]), np.array([1, 0]))
+
+
 def bounds(y):
     top = sample("top", dist.Pareto(1.0, 2.0))
     sample("part", dist.Uniform(0, top))
@@ -142,11 +177,26 @@ def subsampled():
         sample("x", dist.Normal())
 
 
+def with_a_parent():
+    a, x = sample("a", dist.Normal()), sample("x", dist.Bernoulli(0.5), obs=np.array([1, np.nan]))
+    sample("y", dist.Normal(jnp.where(x == 1, a, -a)), obs=Y[:2])
+
+
+def autoregression():
+    def step(last, own):
+        return sample("y", dist.Normal(jnp.where(last > 0, a, -a)), obs=own), None
+
+    a = sample("a", dist.Normal())
+    scan(step, 0.0, jnp.where(IS_THERE, Y, np.nan))
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
         (lambda: sample("k", dist.Bernoulli(0.5)), "latent site 'k' is discrete"),
         (lambda: numpyro.param("w", 1.0), "'w' is a param site"),
+        (with_a_parent, "x is missing in row 1, .* since the law of y"),
+        pytest.param(autoregression, "y is missing in row 1, .* since the law of y", marks=slow),
         (subsampled, "plate 'row' takes a subsample"),
         (lambda: sample("v", dist.ProjectedNormal(jnp.ones(2))), "'v' .* no map from the line"),
         (lambda: sample("y", dist.Normal(), obs=Y), "no latent site"),

@@ -117,10 +117,12 @@ def test_a_region_of_integers_is_the_fewest_that_hold_the_share(rng):
     assert np.array(inside(js.plot.pairs(draws), points)).tolist() == [[1, 1, 1, 0], [1, 1, 0, 0]]
 
 
-def test_the_diagonal_of_a_correlation_matrix_is_told_and_not_drawn(rng):
+def test_of_a_correlation_matrix_one_half_is_drawn_and_the_diagonal_is_told(rng):
     r, one = rng.beta(5, 2, N), rng.choice(1 + np.arange(-1, 2) * 2.0**-23, N)
-    figure = js.plot.pairs({"R": np.c_[one, r, r, one].reshape(N, 2, 2).astype(np.float32)})
-    assert names(figure) == ["R[0, 1]", "R[1, 0]"]
+    draws = {"R": np.c_[one, r, r, one].reshape(N, 2, 2).astype(np.float32), "r": np.float32(r)}
+    assert names(js.plot.pairs(draws, variables=["R[1,0]", "r"])) == ["R[1, 0]", "r"]
+    figure = js.plot.pairs(draws)
+    assert names(figure) == ["R[0, 1]", "r"]
     assert " ".join(figure.get_supxlabel().split()).endswith("R[0, 0] = 1, R[1, 1] = 1")
     assert_shares(figure, rng.beta(5, 2, (N, 1)).repeat(2, axis=1))
 

@@ -126,6 +126,14 @@ def test_traces_and_autocorrelation_have_a_line_for_each_chain():
     np.testing.assert_allclose(shown, [[1, 0.5, 0]] * 3, atol=0.05)
 
 
+def test_a_long_vector_has_one_panel_of_a_trace():
+    draws = {"mu": rng.normal(size=(2, 50)), "z": rng.normal(size=(2, 50, 40))}
+    mu, z = js.plot.trace(draws).figure.axes
+    assert len(mu.lines) == 2
+    shown = np.reshape([x.get_ydata() for x in z.lines], (10, 2, 50))
+    np.testing.assert_allclose(shown, np.moveaxis(draws["z"], -1, 0)[:10], rtol=1e-6)
+
+
 def test_the_lattice_shows_successive_values():
     x, y = js.plot.lattice(js.LCG(137, 187, 256)).lines[0].get_data()
     assert len(x) == 256
@@ -142,7 +150,7 @@ def test_the_lattice_shows_successive_values():
         (lambda: js.plot.density([]), ValueError, "shape"),
         (lambda: js.plot.density([1.0, 2.0], log_weights=[0.0]), ValueError, "one value for each"),
         (lambda: js.plot.autocorrelation(np.zeros((4, 10, 2))), ValueError, "one coordinate"),
-        (lambda: js.plot.trace(np.zeros((4, 10, 33))), ValueError, "33 coordinates.*variables="),
+        (lambda: js.plot.trace([np.zeros((4, 10))] * 33), ValueError, "33 .*variables="),
         (lambda: js.plot.trace([1.0], name="x", variables="x"), ValueError, "one of them"),
         (lambda: jax.jit(js.plot.trace)(np.zeros(3)), TypeError, "outside jit"),
         (lambda: js.plot.weights(np.zeros(3)), TypeError, "js.importance"),
