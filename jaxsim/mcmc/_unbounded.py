@@ -32,8 +32,8 @@ from jaxsim.targets._target import as_target
 OUTSIDE_SUPPORT = Fault(
     "start_outside_support",
     "init has zero density: it is not strictly inside the support; start between the bounds, or "
-    "with what the support asks for: positive shares that sum to 1, a vector that rises or sums to "
-    "0, or a positive definite matrix, with a diagonal of ones for a correlation. A start "
+    "with what the support asks for: positive shares that sum to 1, a rising vector, one that sums "
+    "to 0, or a positive definite matrix, with a diagonal of ones for a correlation. A start "
     "that is drawn from a prior was tried many times, so give it as numbers",
     ValueError,
 )
