@@ -52,7 +52,10 @@ def test_with_a_kernel_in_float64(key, x64):
     def log_likelihood(t):
         return js.Normal(0.0, t**-0.5).log_prob(np.float64(DATA))
 
-    result = js.smc(key, js.Gamma(A, A), log_likelihood, 4000, kernel=js.mcmc.nuts)
+    def kernel(target):  # on so flat a prior, some particle's tree always reaches the cap
+        return js.mcmc.nuts(target, max_depth=5)
+
+    result = js.smc(key, js.Gamma(A, A), log_likelihood, 4000, kernel=kernel)
     assert_holds(result.log_normalizer, EVIDENCE)
 
 
