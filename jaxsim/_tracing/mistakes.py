@@ -54,8 +54,9 @@ def spoilt_data(arrays: list[np.ndarray], constants: Sequence[Any]) -> str | Non
 
     for x in arrays:
         if np.ma.is_masked(x) and x.dtype.kind in "fiu":
-            mask = np.ma.getmaskarray(x)
-            if is_constant(np.ma.getdata(x)) and not (is_constant(mask) or is_constant(~mask)):
+            data, mask = np.ma.getdata(x), np.ma.getmaskarray(x)
+            is_kept = np.isnan(data[mask]).all() or is_constant(mask) or is_constant(~mask)
+            if is_constant(data) and not is_kept:
                 return (
                     f"a masked array of shape {x.shape}, whose mask JAX drops; leave out what is "
                     "masked, as with .compressed()"

@@ -17,7 +17,14 @@ from jaxsim._tracing.staging import Staged, trace
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._elliptical import MultivariateNormal
 from jaxsim.distributions._model import Model, Variable, as_model
-from jaxsim.distributions._observed import Observed, check_shape, gap_in_parent, in_rows, read_data
+from jaxsim.distributions._observed import (
+    Observed,
+    check_shape,
+    gap_in_parent,
+    in_rows,
+    read_data,
+    warn_if_all_missing,
+)
 from jaxsim.distributions._pointwise import laws_in
 
 
@@ -77,6 +84,7 @@ def _read(joint: Any, name: str, data: Any) -> Observed:
             f"the data of {name} have shape {values.shape}, but {children[0]} depends on it and "
             f"was made for shape {like.shape}; give the law of {name} a parameter for each row",
         )
+    warn_if_all_missing(name, is_missing, len(event_shape))
     observed = Observed.of(name, values, is_missing, like, len(event_shape))
     if is_traced(is_missing):
         return observed

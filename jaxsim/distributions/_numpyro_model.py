@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsim._results.result import with_fields
-from jaxsim._runtime.arguments import default_float, default_int, is_traced, masked_as_nan, require
+from jaxsim._runtime.arguments import default_float, default_int, is_traced, require
 from jaxsim._runtime.bits import example_key
 from jaxsim._runtime.host import namespace
 from jaxsim._runtime.settings import under_our_settings
@@ -33,10 +33,11 @@ from jaxsim.distributions._numpyro_sites import (
 from jaxsim.distributions._numpyro_support import as_constraint, log_prob_of_batch
 from jaxsim.distributions._observed import (
     Observed,
+    as_plain,
     gap_in_parent,
     in_rows,
     read_data,
-    without_table,
+    warn_if_all_missing,
 )
 from jaxsim.distributions._pointwise import Pointwise
 
@@ -83,9 +84,9 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     is left out. Each ``factor`` counts as part of the likelihood, and plates name the axes for
     ArviZ. ``result.map(target.deterministic)`` gives the deterministic sites.
 
-    A discrete latent site, a ``param``, a subsampled plate and a support with no map from the line
-    are refused. Where a latent site is improper, masked or scaled, ``prior`` has a proper law in
-    its place, and ``log_likelihood`` makes up the difference.
+    A discrete or substituted latent site, a ``param``, a subsampled plate and a support with no map
+    from the line are refused. Where a latent site is improper, masked or scaled, ``prior`` has a
+    proper law in its place, and ``log_likelihood`` makes up the difference.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(y):
@@ -98,8 +99,25 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     """
     if not callable(model) or isinstance(model, type):
         raise TypeError(f"model must be a NumPyro model, a function, not {type(model).__name__}")
-    args, kwargs = _plain((args, kwargs))
-    call = functools.partial(model, *args, **kwargs)
+
+    def read(convert: Callable[[Any], Any]) -> Model:
+        own, named = _converted(convert, (args, kwargs))
+        return _model_of(functools.partial(model, *own, **named))
+
+    # Columns and masked arrays have their own arithmetic, as in a mean, which a model may rely on.
+    # One that cannot run with them, as b * x cannot, was written for arrays.
+    try:
+        return read(_with_nan_under_mask)
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        if all(_as_array(x) is x for x in jax.tree.leaves((args, kwargs))):
+            raise
+        try:
+            return read(_as_array)
+        except AttributeError:  # so it does want them
+            raise error from None
+
+
+def _model_of(call: Callable[[], Any]) -> Model:
     order: list[str] = []
     dims: list[Any] = []
 
@@ -111,6 +129,13 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
 
     sampler = pruned(stage(_NAME, draw, example_key()), keeps_arguments=True)[0]
     point, kinds = sampler.output, {}
+    for name in order:
+        require(
+            any(pruned(sampler, operator.itemgetter(name))[1]),
+            f"from_numpyro: the latent site {name!r} is always given the same value, as by "
+            "handlers.substitute or replay, yet NumPyro's density leaves it free; fix it with "
+            "handlers.condition or handlers.do",
+        )
 
     @under_our_settings
     def describe(point: dict[str, Array]) -> dict[str, Any]:
@@ -156,20 +181,31 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     )
 
 
-def _plain(argument: Any) -> Any:
-    """With arrays in place of pandas columns and masked arrays, which NumPyro cannot read."""
+def _converted(convert: Callable[[Any], Any], argument: Any) -> Any:
+    """Unlike ``jax.tree.map``, this keeps the order of a dict."""
     if type(argument) is dict:
-        return {name: _plain(x) for name, x in argument.items()}
-    if type(argument) is tuple:
-        return tuple(map(_plain, argument))
-    if hasattr(argument, "columns"):  # a whole table, from which the model takes what it wants
+        return {name: _converted(convert, x) for name, x in argument.items()}
+    if type(argument) in (tuple, list):
+        return type(argument)(_converted(convert, x) for x in argument)
+    return convert(argument)
+
+
+def _as_array(argument: Any) -> Any:
+    is_table = hasattr(argument, "columns")  # from which the model takes what it wants
+    return argument if is_table else as_plain("an argument of the model", argument)
+
+
+def _with_nan_under_mask(argument: Any) -> Any:
+    """So that a gap is still one if the model drops the mask."""
+    if not (isinstance(argument, np.ma.MaskedArray) and np.ma.is_masked(argument)):
         return argument
-    return masked_as_nan("an argument of the model", without_table(argument))
+    return np.ma.array(_as_array(argument), mask=argument.mask)
 
 
 def _observed(name: str, value: Any, is_hidden: Any, is_discrete: bool, rank: int) -> Observed:
     values, is_missing = read_data(name, value)
     like = jax.ShapeDtypeStruct((), default_int() if is_discrete else default_float())
+    warn_if_all_missing(name, is_missing & ~is_hidden.all(), rank)
     is_missing = is_missing | namespace(is_hidden).asarray(is_hidden)
     data = Observed.of(name, values, is_missing, like, rank)
     if not is_traced(is_missing):

@@ -11,8 +11,13 @@ from jax import Array
 
 from jaxsim._runtime.arguments import require
 from jaxsim._runtime.failures import nan_unless
-from jaxsim.distributions._numpyro_support import as_constraint, core_of, log_prob_of_batch
-from jaxsim.distributions._observed import check_shape, read_data
+from jaxsim.distributions._numpyro_support import (
+    as_constraint,
+    core_of,
+    heeding_supports,
+    log_prob_of_batch,
+)
+from jaxsim.distributions._observed import as_plain, check_shape, read_data
 
 Trace = dict[str, dict[str, Any]]
 
@@ -71,7 +76,7 @@ def _run(
     call: Callable[[], Any], key: Array | None, outer: Any, inner: Any = lambda _, x: x
 ) -> Trace:
     try:
-        from numpyro import handlers, validation_enabled
+        from numpyro import handlers
     except ImportError as error:
         raise ImportError("from_numpyro needs NumPyro: install it") from error
 
@@ -86,8 +91,9 @@ def _run(
     call = handlers.seed(call, jax.random.key(0), ["sample", "plate", "control_flow"])
     call = Unseeding(inner(handlers, call))
     call = outer(handlers, handlers.seed(call, jax.random.key(0) if key is None else key))
-    with validation_enabled(False):  # we check the data, and mask what is outside a support
-        return handlers.trace(call).get_trace()
+    with heeding_supports():
+        trace = handlers.trace(call).get_trace()
+    return {name: site | {"value": as_plain(name, site["value"])} for name, site in trace.items()}
 
 
 def _with_values(point: dict[str, Array]) -> Any:

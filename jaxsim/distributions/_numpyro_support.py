@@ -1,6 +1,9 @@
 """The support of a law of NumPyro's. The library is imported only once such a law is met."""
 
+import contextlib
 import math
+import threading
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -15,6 +18,7 @@ from jaxsim._spaces.constraints import Constraint, Range, Simplex
 # How far a point may move on its way to the line and back. NumPyro's own tests allow a few
 # roundings, whatever the size of the entries, and so fail at some images of its own maps.
 _SLACK = 1e-4
+_SETTINGS = threading.RLock()  # those of NumPyro are shared by all threads
 
 
 class Bijected(Constraint):
@@ -92,19 +96,47 @@ def as_constraint(support: Any) -> Constraint | None:
 
 def log_prob_of_batch(law: Any, x: Array) -> Array:
     """A term for each element of the batch. NumPyro would apply its formula outside the support."""
-    from numpyro import validation_enabled
+    x = jnp.asarray(x)
+    with heeding_supports():
+        log_prob = _unless_nan_in(law, law.log_prob(x))
+    return jnp.where(_is_inside(law, x), log_prob, -jnp.inf)
+
+
+def _is_inside(law: Any, x: Array) -> Any:
     from numpyro.distributions import constraints
 
-    x = jnp.asarray(x)
-    with validation_enabled(False):
-        log_prob = _unless_nan_in(law, law.log_prob(x))
     support = core_of(law.support)
     if support is None or constraints.is_dependent(support) or not jnp.size(x):
-        return log_prob
+        return True
     own = as_constraint(support) if support.event_dim else None
     is_inside = jnp.asarray(support(x) if own is None else support(x) | own.contains(x))
-    is_inside = is_inside.all(axis=tuple(range(support.event_dim - law.event_dim, 0)))
-    return jnp.where(is_inside, log_prob, -jnp.inf)
+    return is_inside.all(axis=tuple(range(support.event_dim - law.event_dim, 0)))
+
+
+@contextlib.contextmanager
+def heeding_supports() -> Iterator[None]:
+    """Every ``log_prob`` is -inf outside its support, also in a ``factor`` or within another law.
+
+    NumPyro's one switch for that also raises at a missing value, takes NaN for -inf, and rejects
+    images of its own maps. So its two checks are replaced meanwhile.
+    """
+    from numpyro import validation_enabled
+    from numpyro.distributions import Distribution, constraints
+
+    def is_not_outside(law: Any, x: Any) -> Any:
+        if isinstance(core_of(law.support), type(constraints.real)):
+            return True
+        x = jnp.asarray(x)
+        return _is_inside(law, x) | jnp.isnan(x).any(axis=tuple(range(-law.event_dim, 0)))
+
+    with _SETTINGS, validation_enabled(True):
+        checks = Distribution._validate_sample, Distribution.validate_args
+        Distribution._validate_sample = is_not_outside
+        Distribution.validate_args = lambda law, strict=True: None
+        try:
+            yield
+        finally:
+            Distribution._validate_sample, Distribution.validate_args = checks
 
 
 @seamless

@@ -1,5 +1,6 @@
 """The data of one variable of a model: as they are given, as they are checked, and as terms."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim._results.caveats import warn
 from jaxsim._results.narrowing import check_spread
-from jaxsim._runtime.arguments import Shape, as_numbers, check_fits, is_float, is_traced, listed
+from jaxsim._runtime.arguments import (
+    Shape,
+    as_numbers,
+    check_fits,
+    is_float,
+    is_traced,
+    listed,
+    masked_as_nan,
+)
 from jaxsim._runtime.host import namespace, readable
 from jaxsim._spaces.dependent import is_range
 
@@ -102,7 +112,7 @@ def gap_in_parent(name: str, is_missing: np.ndarray, child: str) -> ValueError:
 
 def read_data(name: str, data: Any) -> tuple[Any, Any]:
     """An array, and which of its entries are missing: NaN, None, masked, or NA in pandas."""
-    data = without_table(data)
+    data = _without_table(data)
     if isinstance(data, list | tuple) and not is_traced(data):
         try:
             data = np.array(_with_nan_for_none(data))
@@ -122,7 +132,23 @@ def read_data(name: str, data: Any) -> tuple[Any, Any]:
     return values, namespace(values).isnan(values) | is_masked
 
 
-def without_table(data: Any) -> Any:
+def warn_if_all_missing(name: str, is_missing: Any, event_rank: int) -> None:
+    """One observation alone may well be missing, as in a model with a variable for each row."""
+    if is_traced(is_missing) or math.prod(is_missing.shape[: is_missing.ndim - event_rank]) < 2:
+        return
+    if is_missing.all():
+        warn(
+            f"every observation of {name} is missing, so none counts; if you computed them, one "
+            "NaN may have spread to the rest, as it does through a mean"
+        )
+
+
+def as_plain(name: str, data: Any) -> Any:
+    """A pandas column or a masked array as an array, with NaN for what is missing."""
+    return masked_as_nan(name, _without_table(data))
+
+
+def _without_table(data: Any) -> Any:
     """A column or table of pandas as an array, by position, with NaN for what is missing."""
     if not (hasattr(data, "to_numpy") and hasattr(data, "isna")):
         return data

@@ -141,6 +141,72 @@ def test_a_row_with_no_covariate_gets_no_prediction(key):
         js.from_numpyro(votes, np.float32([50, np.nan]), np.array([1, 0]))
 
 
+def shifted(t):
+    return dist.TransformedDistribution(dist.Exponential(), dist.transforms.AffineTransform(t, 1))
+
+
+@slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: js.from_numpyro(lambda: sample("y", shifted(sample("t", dist.Normal())), obs=2.0)),
+        lambda: js.from_numpyro(
+            lambda: factor("y", dist.Exponential().log_prob(2 - sample("t", dist.Normal())))
+        ),
+        lambda: js.Joint(t=js.Normal(), y=shifted).condition(y=2.0),
+    ],
+)
+def test_a_support_counts_within_a_law_or_a_factor(make):
+    target = make()
+    assert target({"t": 1.5}) == pytest.approx(stats.norm.logpdf(1.5) - 0.5)
+    assert target({"t": 3.0}) == -np.inf
+    with pytest.raises(ValueError, match="invalid rate"):  # NumPyro's own checks are back
+        dist.Exponential(-1.0, validate_args=True)
+
+
+GAPPED = np.ma.masked_equal([10, -9, 14, 16], -9)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("prepare", "given", "rows"),
+    [
+        (lambda y: y - y.min(), GAPPED, [0, 4, 6]),
+        (lambda y: y - y.min(), pd.Series([10, None, 14, 16]), [0, 4, 6]),
+        (lambda y: y.filled(0), GAPPED, [10, 0, 14, 16]),
+        (np.asarray, GAPPED, [10, 14, 16]),
+        (jnp.asarray, GAPPED, [10, 14, 16]),
+        (lambda y: (y / y.std()).to_numpy(), pd.Series([0.0, 1, 2]), [0, 1, 2]),
+        (lambda y: y - y.iloc[::-1], pd.Series([0.0, 1, 5]), [0, 0, 0]),
+        (lambda y: y[:, None][:, 0], pd.Series([0.0, 1, 5], [2, 1, 0]), [0, 1, 5]),
+    ],
+)
+def test_columns_and_masked_arrays_keep_their_own_arithmetic(prepare, given, rows):
+    def model(y):
+        sample("y", dist.Normal(sample("mu", dist.Normal())), obs=prepare(y))
+
+    found = js.from_numpyro(model, given).log_likelihood({"mu": 0.5}).sum()
+    assert found == pytest.approx(stats.norm.logpdf(rows, 0.5).sum(), rel=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("x", [GAPPED, pd.Series([10, None, 14, 16], [3, 2, 1, 0], "Int64")])
+def test_a_model_that_is_written_for_arrays_gets_them(x):
+    def model(x, y):
+        sample("y", dist.Normal(sample("b", dist.Normal()) * x), obs=y)
+
+    found = js.from_numpyro(model, x, x).log_likelihood({"b": 0.5}).sum()
+    assert found == pytest.approx(stats.norm.logpdf([5, 7, 8]).sum(), rel=1e-5)
+
+
+def test_data_that_are_all_missing_are_told():
+    gaps = np.full(4, np.nan)
+    with pytest.warns(js.SamplingWarning, match="every observation of y is missing"):
+        js.from_numpyro(mean, gaps)
+    with pytest.warns(js.SamplingWarning, match="every observation of y is missing"):
+        js.Joint(mu=js.Normal(), y=lambda mu: js.Normal(mu)).condition(y=gaps)
+
+
 def bounds(y):
     top = sample("top", dist.Pareto(1.0, 2.0))
     sample("part", dist.Uniform(0, top))
@@ -197,6 +263,7 @@ def autoregression():
         (lambda: numpyro.param("w", 1.0), "'w' is a param site"),
         (with_a_parent, "x is missing in row 1, .* since the law of y"),
         pytest.param(autoregression, "y is missing in row 1, .* since the law of y", marks=slow),
+        (handlers.substitute(lambda: mean(Y), {"mu": 2.0}), "'mu' is always given the same value"),
         (subsampled, "plate 'row' takes a subsample"),
         (lambda: sample("v", dist.ProjectedNormal(jnp.ones(2))), "'v' .* no map from the line"),
         (lambda: sample("y", dist.Normal(), obs=Y), "no latent site"),
