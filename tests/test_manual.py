@@ -24,8 +24,13 @@ def blocks_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def case_of(page):
+    marks = pytest.mark.optimized if page.name == "bayesian-models.md" else ()  # its runs are long
+    return pytest.param(page, marks=marks, id=page.name)
+
+
 @pytest.mark.manual
-@pytest.mark.parametrize("page", [*filter(blocks_of, PAGES)], ids=lambda path: path.name)
+@pytest.mark.parametrize("page", [*map(case_of, filter(blocks_of, PAGES))])
 def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
