@@ -48,6 +48,7 @@ def test_the_evidence(key, name):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_with_a_kernel_in_float64(key, x64):
     def log_likelihood(t):
         return js.Normal(0.0, t**-0.5).log_prob(np.float64(DATA))
