@@ -18,7 +18,7 @@ from jaxsim._spaces.constraints import Constraint, Range, Simplex
 # How far a point may move on its way to the line and back. NumPyro's own tests allow a few
 # roundings, whatever the size of the entries, and so fail at some images of its own maps.
 _SLACK = 1e-4
-_SETTINGS = threading.RLock()  # those of NumPyro are shared by all threads
+_SETTINGS_LOCK = threading.RLock()  # all threads share the settings of NumPyro
 
 
 class Bijected(Constraint):
@@ -129,7 +129,7 @@ def heeding_supports() -> Iterator[None]:
         x = jnp.asarray(x)
         return _is_inside(law, x) | jnp.isnan(x).any(axis=tuple(range(-law.event_dim, 0)))
 
-    with _SETTINGS, validation_enabled(True):
+    with _SETTINGS_LOCK, validation_enabled(True):
         checks = Distribution._validate_sample, Distribution.validate_args
         Distribution._validate_sample = is_not_outside
         Distribution.validate_args = lambda law, strict=True: None

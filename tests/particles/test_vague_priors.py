@@ -53,7 +53,7 @@ def test_with_a_kernel_in_float64(key, x64):
     def log_likelihood(t):
         return js.Normal(0.0, t**-0.5).log_prob(np.float64(DATA))
 
-    def kernel(target):  # on so flat a prior, some particle's tree always reaches the cap
+    def kernel(target):  # deep trees would only make the test slow
         return js.mcmc.nuts(target, max_depth=5)
 
     result = js.smc(key, js.Gamma(A, A), log_likelihood, 4000, kernel=kernel)
