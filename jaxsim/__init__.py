@@ -8,6 +8,7 @@ from jaxsim._results.status import SamplingError, Status
 from jaxsim._tracing.callback import from_numpy
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
+from jaxsim.distributions._copulas import GaussianCopula, StudentTCopula
 from jaxsim.distributions._counting import Geometric, NegativeBinomial, Poisson
 from jaxsim.distributions._elementary import Exponential, HalfNormal, LogNormal, Uniform
 from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT, UniformBall
@@ -26,6 +27,7 @@ from jaxsim.distributions._order_statistics import Ordered
 from jaxsim.distributions._ordinal import OrderedLogistic
 from jaxsim.distributions._posterior import posterior
 from jaxsim.distributions._simplex import Dirichlet, Multinomial
+from jaxsim.distributions._simulator import from_sampler
 from jaxsim.distributions._transformed import Transformed
 from jaxsim.distributions._trials import Bernoulli, Binomial
 from jaxsim.distributions._triangular import Triangular
@@ -35,6 +37,7 @@ from jaxsim.distributions._von_mises import VonMises
 from jaxsim.distributions._wishart import InverseWishart, Wishart
 from jaxsim.estimate._expectation import expectation
 from jaxsim.estimate._importance import Resampled, importance, sir
+from jaxsim.estimate._quantile import expected_shortfall, quantile
 from jaxsim.estimate._replicate import Replication, replicate
 from jaxsim.estimate._resample import resample
 from jaxsim.estimate._weighted import WeightedSamples
@@ -82,6 +85,7 @@ __all__ = [
     "F",
     "Filtered",
     "Gamma",
+    "GaussianCopula",
     "GeneralizedExtremeValue",
     "GeneralizedPareto",
     "Geometric",
@@ -118,6 +122,7 @@ __all__ = [
     "SamplingWarning",
     "Status",
     "StudentT",
+    "StudentTCopula",
     "Tempered",
     "Transformed",
     "Triangular",
@@ -135,6 +140,7 @@ __all__ = [
     "diagnostics",
     "enclose",
     "expectation",
+    "expected_shortfall",
     "find_bound",
     "from_cdf",
     "from_density",
@@ -142,11 +148,13 @@ __all__ = [
     "from_numpyro",
     "from_pmf",
     "from_quantile",
+    "from_sampler",
     "importance",
     "mcmc",
     "particle_filter",
     "plot",
     "posterior",
+    "quantile",
     "random",
     "rare_event",
     "ratio_of_uniforms",

@@ -176,6 +176,16 @@ def ordinal(x: Any) -> Array:
     return x.view(f"int{8 * x.dtype.itemsize}")
 
 
+def signed_ordinal(x: Array) -> Array:
+    """The same for floats of either sign."""
+    return jnp.where(x < 0, -ordinal(abs(x)), ordinal(abs(x)))
+
+
+def from_signed_ordinal(ordinals: Array) -> Array:
+    size = abs(ordinals).view(f"float{8 * ordinals.dtype.itemsize}")
+    return jnp.where(ordinals < 0, -size, size)
+
+
 def leading_bits(x: Array, bits: int) -> Array:
     """``x`` with all but this many bits after its leading one set to zero."""
     return (ordinal(x) & -(1 << (jnp.finfo(x.dtype).nmant - bits))).view(x.dtype)

@@ -45,7 +45,8 @@ class Estimate(Result):
 
     It converts with ``float``, and takes a format. Two means from one run are not independent:
     estimate their combination as one function. An estimate combined with itself is refused, so use
-    ``map``. If a function bends within the error bar, there is a warning.
+    ``map``. If a function bends within the error bar, there is a warning. An estimator of your own
+    can return ``js.Estimate(value, std_error)``.
 
     >>> estimate = js.expectation(key, jnp.square, js.Normal(), 100_000)
     >>> low, high = estimate.interval(0.999)
@@ -61,7 +62,7 @@ class Estimate(Result):
 
     value: Any
     std_error: Any
-    status: Status
+    status: Status = eqx.field(default_factory=lambda: Status.first({}))
     # Of Student's t, where the error was measured on few replicates. None stands for the normal.
     _degrees_of_freedom: int | None = eqx.field(default=None, static=True)
 
@@ -69,9 +70,12 @@ class Estimate(Result):
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of a confidence interval, from the normal approximation or Student's t.
 
-        It is never narrower than the rounding of ``value``.
+        It is never narrower than the rounding of ``value``. A quantile and a shortfall have
+        intervals of their own.
         """
-        level = as_parameter("level", level, LEVEL, default_float())
+        return self._ends(as_parameter("level", level, LEVEL, default_float()))
+
+    def _ends(self, level: Array) -> tuple[Any, Any]:
         return _interval(self.value, self.std_error, level, self._degrees_of_freedom)
 
     def map(self, f: Callable[[Any], Any]) -> "Estimate":

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -79,6 +79,16 @@ class Status(eqx.Module):
         shared = self.figures.keys() & later.figures.keys()
         own |= {name: xp.where(self.ok, own[name], self.figures[name]) for name in shared}
         return Status(xp.where(self.ok, later_code, self.code), own, self.faults + later.faults)
+
+    def over_repeats(self) -> "Status":
+        """One for the repeats along the first axis: that of the first to fail, with their count."""
+        where, repeats = jnp.unravel_index(jnp.argmax(~self.ok), self.code.shape), len(self.code)
+        first = jax.tree.map(lambda x: x[where[: x.ndim]], self)
+        name = f"repeats_{len(self.figures)}"  # a study may be part of another
+        count = (~self.ok).reshape(repeats, -1).any(axis=1).sum()
+        suffix = f" (in {{{name}:,}} of {repeats:,} repeats)"
+        faults = tuple(replace(x, message=x.message + suffix) for x in self.faults)
+        return Status(first.code, first.figures | {name: count}, faults)
 
     @property
     def ok(self) -> Array:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim._numerics.floats import from_signed_ordinal, signed_ordinal
 from jaxsim._numerics.special.normal import normal_deviate
 from jaxsim._runtime.host import namespace
 
@@ -55,12 +56,6 @@ def _split(x: Array) -> Array:
     return x.reshape(*x.shape[:-2], -1, half)
 
 
-def _ordinals(x: Array) -> Array:
-    """Integers in the order of the floats. XLA's CPU backend sorts them five times as fast."""
-    size = abs(x).view(f"int{8 * x.dtype.itemsize}")
-    return jnp.where(x < 0, -size, size)
-
-
 def ordered(x: Any) -> Any:
     """All the draws in ascending order."""
     return np.sort(x.reshape(*x.shape[:-2], -1)) if namespace(x) is np else _ordered(x)
@@ -68,9 +63,8 @@ def ordered(x: Any) -> Any:
 
 @jax.custom_jvp
 def _ordered(x: Array) -> Array:
-    ordinals = lax.sort(_ordinals(x).ravel(), is_stable=False)
-    size = lax.bitcast_convert_type(abs(ordinals), x.dtype)
-    return jnp.where(ordinals < 0, -size, size)
+    # XLA's CPU backend sorts integers five times as fast as floats.
+    return from_signed_ordinal(lax.sort(signed_ordinal(x).ravel(), is_stable=False))
 
 
 _ordered.defjvps(lambda dx, _, x: dx.ravel()[jnp.argsort(x.ravel())])
@@ -80,7 +74,7 @@ def _normal_scores(x: Array) -> Array:
     """The normal quantile of each draw's rank among all of them; ties share their mean rank."""
     if namespace(x) is np:
         return _score_table(count(x))[_leads(x.reshape(-1, count(x))) + count(x)].reshape(x.shape)
-    ordinals = _ordinals(x)
+    ordinals = signed_ordinal(x)
     ascending = jnp.sort(ordinals.ravel(), stable=False)
     below, not_above = jnp.searchsorted(ascending, jnp.stack([ordinals, ordinals + 1]))
     return _score(below - (x.size - not_above), x.size, x.dtype)

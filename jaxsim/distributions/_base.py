@@ -98,6 +98,7 @@ class Distribution(eqx.Module):
     _domains: ClassVar[dict[str, Domain]] = {}
     _stored_as: ClassVar[dict[str, str]] = {}  # the field of a parameter whose name is taken
     _knows_support: ClassVar[bool] = True  # or else only ``log_prob`` shows where there is mass
+    _has_density: ClassVar[bool] = True  # or else ``log_prob`` raises
 
     # What a derivative of an expectation must know. Whether:
     _has_pole: ClassVar[bool] = False  # draws may underflow to 0, or stop at the last float

@@ -18,7 +18,7 @@ from jaxsim._runtime.mapping import map_in_blocks
 from jaxsim.distributions._adapter import as_distribution, is_native
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._categorical import Categorical
-from jaxsim.distributions._pointwise import point_of
+from jaxsim.distributions._pointwise import has_only_draws, point_of
 from jaxsim.distributions._scalar import is_scalar
 
 # The most numbers that are laid out at once, as draws times parameters or points times components.
@@ -191,15 +191,21 @@ def as_components(components: Any) -> Listed | Batched:
         raise TypeError("Mixture: components must be a list, or one batched distribution")
     parts = tuple(map(_as_component, components))
     broadcast_shapes("Mixture", **{f"component {i}": x.batch_shape for i, x in enumerate(parts)})
-    if len({_kind(part, all(map(is_scalar, parts))) for part in parts}) > 1:
+    may_mix = all(map(is_scalar, parts)) or any(map(has_only_draws, parts))
+    if len({_kind(part, may_mix) for part in parts}) > 1:
         raise ValueError(
             "Mixture: the components must all give draws of one shape, and be all discrete or "
             "all continuous unless they are numbers"
         )
-    is_alike = len(set(map(jax.tree.structure, parts))) == 1
-    if is_alike and parts[0]._domains and not any(part.batch_shape for part in parts):
-        return Batched(jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts))
-    return Listed(parts)
+    return Listed(parts) if (batch := stacked_if_alike(parts)) is None else Batched(batch)
+
+
+def stacked_if_alike(laws: Sequence[Distribution]) -> Distribution | None:
+    """Single laws of one family as a batch, which compiles once for them all."""
+    is_alike = len(set(map(jax.tree.structure, laws))) == 1
+    if is_alike and laws[0]._domains and not any(law.batch_shape for law in laws):
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *laws)
+    return None
 
 
 def _as_component(part: Any) -> Distribution:

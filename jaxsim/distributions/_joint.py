@@ -15,18 +15,20 @@ from jaxsim._results.status import SamplingError
 from jaxsim._runtime.arguments import Shape, is_float, is_traced
 from jaxsim._runtime.bits import lane_key
 from jaxsim._runtime.fusion import unfused
+from jaxsim._runtime.mapping import map_points
 from jaxsim._spaces.dependent import outer_of
+from jaxsim._spaces.points import broadcast_points
 from jaxsim._tracing.entry import entry_point, reads_masks
 from jaxsim._tracing.jumps import Mark, mark_draws, marks_of
-from jaxsim._tracing.staging import Staged, stage, trace
-from jaxsim.distributions._adapter import as_distribution, has_density
+from jaxsim._tracing.staging import Staged, stage, trace, width_of
+from jaxsim.distributions._adapter import as_distribution, has_density, log_prob_of_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._conditioning import condition
 from jaxsim.distributions._implied import implied_support
 from jaxsim.distributions._mixture import sample_with_score
 from jaxsim.distributions._model import Model
-from jaxsim.distributions._pointwise import Pointwise, point_of
+from jaxsim.distributions._pointwise import Pointwise, has_only_draws, point_of
 
 
 class Joint(Pointwise):
@@ -189,7 +191,8 @@ class Joint(Pointwise):
         if not (is_safe or is_traced(draws) or _all_possible(self, draws)):
             raise SamplingError(
                 "Joint: some draws gave a later variable invalid parameters, such as a negative "
-                "scale, or a count that overflowed; restrict the variable that it depends on"
+                "scale, or a count that overflowed, or a simulator gave NaN; restrict the variable "
+                "that it depends on"
             )
 
     def __repr__(self) -> str:
@@ -202,7 +205,17 @@ class Joint(Pointwise):
 
 @jax.jit
 def _all_possible(joint: Joint, draws: dict[str, Any]) -> Array:
-    return (joint._log_prob(draws) > -jnp.inf).all()
+    points, n_axes = broadcast_points(draws, joint._point)
+    return map_points(functools.partial(is_possible, joint), points, n_axes, width_of(joint)).all()
+
+
+def is_possible(dist: Distribution, draw: Any) -> Array:
+    """False for a draw that carries a failure value. Only a density can tell that of a -1."""
+    if not has_only_draws(dist):
+        return log_prob_of_point(dist, draw) > -jnp.inf
+    if isinstance(dist, Joint):
+        return jnp.array([is_possible(x, draw[name]) for name, x in dist._conditionals(draw)]).all()
+    return ~jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(draw)]).any()
 
 
 def _add_variable(name: str, variable: Any, points: dict[str, Any]) -> tuple[Any, Any, bool]:

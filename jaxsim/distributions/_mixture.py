@@ -26,6 +26,7 @@ from jaxsim.distributions._components import Batched, Listed, as_components, has
 from jaxsim.distributions._continuous import at_fixed_level, invert_continuous
 from jaxsim.distributions._discrete import DiscreteDistribution
 from jaxsim.distributions._mixture_weights import moved_by_weights, moved_by_zero_weights
+from jaxsim.distributions._pointwise import has_only_draws
 from jaxsim.distributions._scalar import ScalarDistribution, is_scalar
 
 
@@ -280,7 +281,7 @@ def sample_with_score(dist: Distribution, key: Array, shape: Shape) -> tuple[Any
     if hasattr(dist, "_sample_with_score"):
         return dist._sample_with_score(key, shape)
     draws = dist._nan_if_invalid(dist._sample(key, shape))
-    if has_discrete_draws(dist):
+    if has_discrete_draws(dist) and not has_only_draws(dist):  # which refuses a moving jump itself
         return draws, dist._log_prob_anywhere(lax.stop_gradient(draws))
     return draws, jnp.zeros(shape, dist._dtype)
 

@@ -1,45 +1,25 @@
-"""A law as a map from independent standard normals to a draw, and back (Rosenblatt 1952).
+"""A law as a map from independent standard normals to a draw, and back (Rosenblatt 1952)."""
 
-Each side of the median goes through its own log tail, so both tails keep their digits.
-"""
-
-import abc
-import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim._numerics.covariance import apply
-from jaxsim._numerics.special.normal import normal_isf_of_log, normal_log_sf
+from jaxsim._runtime.failures import nan_unless
 from jaxsim._spaces.layout import flatten, split_like
 from jaxsim._tracing.staging import Staged
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._elliptical import MultivariateNormal
+from jaxsim.distributions._copulas import Copula
+from jaxsim.distributions._elliptical import MultivariateNormal, MultivariateT
+from jaxsim.distributions._gamma_ratios import StudentT
 from jaxsim.distributions._joint import Joint
-from jaxsim.distributions._pointwise import point_of
-from jaxsim.distributions._scalar import ScalarDistribution, is_scalar
+from jaxsim.distributions._pointwise import laws_in
+from jaxsim.distributions._scalar import is_scalar
+from jaxsim.distributions._scalar_noise import Inverted, NoiseMap, Tabulated
 from jaxsim.distributions._transformed import Transformed
-
-# Knots in each unit of noise. A chord is then off by 8e-6 x''/x' in the noise, which is within the
-# rounding of a quantile in float32.
-_KNOTS = 128
-
-
-class NoiseMap(eqx.Module):
-    """The noise is a vector, with an entry for each number of a draw."""
-
-    dist: Any
-
-    @abc.abstractmethod
-    def draw(self, noise: Array) -> Any: ...
-
-    @abc.abstractmethod
-    def noise(self, draw: Any) -> Array:
-        """The inverse of ``draw``. For a point mass, the median of the noise that gives it."""
 
 
 def noise_map(dist: Distribution, tabulates: bool = True) -> NoiseMap | None:
@@ -49,110 +29,82 @@ def noise_map(dist: Distribution, tabulates: bool = True) -> NoiseMap | None:
     if isinstance(dist, Transformed):
         base = noise_map(dist.dist, tabulates)
         return base and _Composed(dist, base)
+    if isinstance(dist, Copula):
+        latent = noise_map(dist._latent, tabulates)
+        return latent and _Coupled(dist, latent)
     if isinstance(dist, MultivariateNormal):
         return _Linear(dist)
-    if not is_scalar(dist) or dist._rounded_methods() or not _has_tails(dist):
+    if isinstance(dist, MultivariateT):
+        return _Student.of(dist, tabulates)
+    if not is_scalar(dist):
         return None
-    return _Tabulated.of(dist) if tabulates and not dist._may_have_gaps else _Inverted(dist)
+    return Tabulated.of(dist) if tabulates and not dist._may_have_gaps else Inverted(dist)
 
 
-def _has_tails(dist: ScalarDistribution) -> bool:
+def has_exact_tails(dist: Distribution) -> bool:
+    """False if a user's law inside lacks a method that a map needs to go far out, and back."""
+    scalars = list(filter(is_scalar, laws_in(dist)))
     try:
-        dist._require_tails()
+        for law in scalars:
+            law._require_tails()
     except TypeError:
         return False
-    return True
-
-
-def _reach(dtype: Any) -> int:
-    """The noise beyond which a tail is too small for a float."""
-    return int(math.sqrt(-2 * math.log(np.finfo(dtype).tiny)))
-
-
-def _quantile(dist: ScalarDistribution, noise: Array) -> Array:
-    log_tail = normal_log_sf(jnp.minimum(abs(noise), _reach(noise.dtype)))
-    return dist._invert_log_tail(log_tail, noise > 0)
-
-
-def _deviate(log_below: Array, log_above: Array) -> Array:
-    size = normal_isf_of_log(jnp.minimum(jnp.minimum(log_below, log_above), -math.log(2)))
-    size = jnp.where(size < np.inf, size, _reach(size.dtype))
-    return jnp.where(log_above < log_below, size, -size)
-
-
-def _log_tails(dist: ScalarDistribution, x: Array) -> Array:
-    """The lower and the upper, along a first axis."""
-    is_upper = np.array([False, True]).reshape(2, *[1] * x.ndim)
-    return dist._log_tail_anywhere(jnp.stack([x, x]), is_upper)
-
-
-class _Inverted(NoiseMap):
-    def draw(self, noise: Array) -> Array:
-        x = self._number(noise.reshape(self.dist.batch_shape).astype(self.dist._dtype))
-        return x.astype(point_of(self.dist).dtype)
-
-    def _number(self, noise: Array) -> Array:
-        return _quantile(self.dist, noise)
-
-    def noise(self, draw: Array) -> Array:
-        below, above = _log_tails(self.dist, x := self.dist._as_number(draw))
-        if self.dist._has_atoms:
-            half = self.dist._log_atom(x) - math.log(2)
-            below += jnp.log1p(-jnp.fmin(jnp.exp(half - below), 0.5))
-            above = jnp.logaddexp(above, half)
-        return _deviate(below, above).ravel()
-
-
-class _Tabulated(_Inverted):
-    knots: Array  # with the batch along a last axis
-    # On the integers, the noise of the first and the last step between each two knots.
-    steps: Array | None
-
-    @classmethod
-    def of(cls, dist: ScalarDistribution) -> "_Tabulated":
-        end, most = _reach(dist._dtype) * _KNOTS, np.finfo(dist._dtype).max / 4
-        noise = np.arange(-end, end + 1, dtype=dist._dtype) / _KNOTS
-        noise = jnp.broadcast_to(noise, (*dist.batch_shape[::-1], len(noise))).T
-        knots, steps = jnp.clip(_quantile(dist, noise), -most, most), None
-        if dist._is_discrete:
-            steps = _deviate(*_log_tails(dist, jnp.stack([knots[:-1], knots[1:] - 1])))
-            steps = steps.reshape(2, 2 * end, -1)
-        return cls(dist, knots.reshape(2 * end + 1, -1), steps)
-
-    def _number(self, noise: Array) -> Array:
-        end, columns, z = len(self.knots) // 2, np.arange(noise.size), noise.ravel()
-        place = jnp.clip(z * _KNOTS, -end, end)
-        cell = jnp.minimum(jnp.floor(place), end - 1)
-        row = cell.astype(np.int32) + end
-        low, high = (_entries(self.knots, row + i, columns) for i in (0, 1))
-        if self.steps is None:
-            return (low + (place - cell) * (high - low)).reshape(noise.shape)
-        first, last = (_entries(x, row, columns) for x in self.steps)
-        later = jnp.floor((high - low - 1) * (z - first) / (last - first))
-        return jnp.where(z <= first, low, jnp.where(z > last, high, low + 1 + later)).reshape(
-            noise.shape
-        )
-
-
-def _entries(table: Array, rows: Array, columns: Any) -> Array:
-    return table.at[rows, columns].get(mode="clip", wrap_negative_indices=False)
+    return not any(law._rounded_methods() for law in scalars)
 
 
 class _Linear(NoiseMap):
     def draw(self, noise: Array) -> Array:
         noise = noise.reshape(self.dist.batch_shape + self.dist.event_shape)
-        return self.dist.loc + apply(self.dist._matrix.root, noise.astype(self.dist._dtype))
+        offset = apply(self.dist._matrix.root, noise.astype(self.dist._dtype))
+        return self.dist._nan_if_invalid(self.dist.loc + offset)
 
     def noise(self, draw: Array) -> Array:
         return apply(self.dist._matrix.inverse_root, draw - self.dist.loc).ravel()
+
+
+class _Student(_Linear):
+    """Given k coordinates of a round t, the next is a wider t, with k more degrees of freedom."""
+
+    steps: NoiseMap
+
+    @classmethod
+    def of(cls, dist: MultivariateT, tabulates: bool) -> "_Student":
+        df = dist.df[..., None] + np.arange(dist.event_shape[0], dtype=dist._dtype)
+        steps = StudentT(jnp.broadcast_to(df, dist.batch_shape + dist.event_shape))
+        return cls(dist, Tabulated.of(steps) if tabulates else Inverted(steps))
+
+    def draw(self, noise: Array) -> Array:
+        ratios = self.steps.draw(noise) / jnp.sqrt(self.steps.dist.df)
+        first = jnp.broadcast_to(jnp.sqrt(self.dist.df)[..., None], ratios[..., :1].shape)
+        growth = jnp.concatenate([first, jnp.hypot(1, ratios[..., :-1])], axis=-1)
+        round_t = ratios * jnp.cumprod(growth, axis=-1)
+        return super().draw(nan_unless(round_t, abs(round_t) < jnp.finfo(ratios.dtype).max / 8))
+
+    def noise(self, draw: Array) -> Array:
+        round_t = super().noise(draw).reshape(draw.shape)
+        first = jnp.broadcast_to(jnp.sqrt(self.dist.df)[..., None], round_t[..., :1].shape)
+        before = jnp.concatenate([first, round_t[..., :-1]], axis=-1)
+        radii = lax.associative_scan(jnp.hypot, before, axis=before.ndim - 1)
+        return self.steps.noise(round_t / radii * jnp.sqrt(self.steps.dist.df))
+
+
+class _Coupled(NoiseMap):
+    latent: NoiseMap
+
+    def draw(self, noise: Array) -> Array:
+        latent = self.latent.draw(noise)
+        return self.dist._nan_if_invalid(self.dist._at(self.dist._tail_of_latent(latent)))
+
+    def noise(self, draw: Array) -> Array:
+        return self.latent.noise(self.dist._latent_at(self.dist._tail_of(draw)))
 
 
 class _Composed(NoiseMap):
     base: NoiseMap
 
     def draw(self, noise: Array) -> Any:
-        source = jax.tree.map(lambda x: x.astype(self.dist._dtype), self.base.draw(noise))
-        return self.dist._forward.map(source, len(self.dist.batch_shape))
+        source = self.dist._as_source(self.base.draw(noise))
+        return self.dist._nan_if_invalid(self.dist._forward.map(source, len(self.dist.batch_shape)))
 
     def noise(self, draw: Any) -> Array:
         source = self.dist._inverse.map(draw, len(self.dist.batch_shape))

@@ -38,6 +38,11 @@ def laws_in(tree: Any) -> Iterator[Distribution]:
             yield from laws_in(node.output if isinstance(node, Staged) else node)
 
 
+def has_only_draws(dist: Distribution) -> bool:
+    """Whether any part of it lacks a density."""
+    return not all(law._has_density for law in laws_in(dist))
+
+
 class Pointwise(Distribution):
     """A law given by functions of one point, which may be a pytree. It has no batch of its own."""
 

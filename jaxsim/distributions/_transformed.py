@@ -123,10 +123,14 @@ class Transformed(ScalarDistribution, Checksummed):
     def _shape_of_base(self, shape: Shape) -> Shape:
         return shape + self.dist.batch_shape if self._joins_batch else shape
 
+    def _as_source(self, draws: Any) -> Any:
+        if not self._is_discrete:
+            return draws
+        # A count that overflowed must not pass for -1.
+        return nan_unless(draws.astype(self._dtype), draws >= self.dist._support()[0])
+
     def _sample(self, key: Array, shape: Shape) -> Any:
-        source = self.dist._sample(key, self._shape_of_base(shape))
-        if self._is_discrete:  # a count that overflowed must not pass for -1
-            source = nan_unless(source.astype(self._dtype), source >= self.dist._support()[0])
+        source = self._as_source(self.dist._sample(key, self._shape_of_base(shape)))
         draws = self._forward.map(source, len(shape))
         if self._is_discrete or not self._is_scalar:
             return draws

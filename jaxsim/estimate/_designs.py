@@ -6,21 +6,22 @@ or Sobol set depend on each other, so there each column is an independent replic
 and the error comes from the spread of the columns' means.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim._numerics.covariance import apply
 from jaxsim._numerics.special.normal import normal_isf
 from jaxsim._numerics.sums import Moments
 from jaxsim._runtime.bits import Block, fold_in, lane_indices, random_block
 from jaxsim._runtime.uniforms import TwoSided, to_two_sided
+from jaxsim._spaces.layout import size_of
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._elliptical import MultivariateNormal
+from jaxsim.distributions._noise import noise_map
+from jaxsim.distributions._pointwise import laws_in, point_of
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.estimate import _sobol
 
@@ -74,9 +75,8 @@ class Design:
         """The draws of one block, along one leading axis."""
         if self.method == "iid":
             return dist.sample(fold_in(key, block), self.block_rows)
-        shape = dist.batch_shape + dist.event_shape
-        sides = 2 if self.method == "antithetic" else 1
-        layout = (self.block_rows, self.replicates, math.prod(shape))
+        size, sides = size_of(point_of(dist)), 2 if self.method == "antithetic" else 1
+        layout = (self.block_rows, self.replicates, size)
         # Hashing each address once for each side is far quicker than concatenating two results.
         addresses = jnp.broadcast_to(lane_indices(layout), (sides, *layout))
         bits = random_block(fold_in(key, block), addresses)
@@ -84,7 +84,7 @@ class Design:
             bits = self._spread(key, block, bits)
         distance, upper = to_two_sided(bits, dist._dtype)
         upper ^= lane_indices((sides, 1, 1, 1)) == 1
-        return _invert(dist, TwoSided(distance.reshape(-1, *shape), upper.reshape(-1, *shape)))
+        return _invert(dist, TwoSided(distance.reshape(-1, size), upper.reshape(-1, size)))
 
     def _spread(self, key: Array, block: Array, noise: Block) -> Block:
         first = jnp.asarray(block, np.uint32) * np.uint32(self.block_rows)
@@ -111,27 +111,29 @@ class Design:
         return origin + means.mean, means.std_error
 
 
-def check_has_quantile(dist: Distribution, method: str) -> None:
+def check_has_noise(dist: Distribution, method: str) -> None:
     """Refuse a distribution that this method cannot draw from."""
     if method == "iid":
         return
-    if not (is_scalar(dist) or isinstance(dist, MultivariateNormal)):
+    if not is_scalar(dist) and noise_map(dist, tabulates=False) is None:
+        lacking = dist._name if len(list(laws_in(dist))) == 1 else f"a part of this {dist._name}"
         raise TypeError(
-            f"method={method!r} draws through a quantile, which {dist._name} "
-            "lacks; draw independent coordinates, such as js.Normal(jnp.zeros(d)), and transform "
-            "them in f"
+            f"method={method!r} draws through a quantile, which {lacking} lacks; draw independent "
+            "coordinates, such as js.Normal(jnp.zeros(d)), and transform them in f"
         )
-    if method == "sobol" and math.prod(dist.batch_shape + dist.event_shape) > _sobol.MAX_DIMENSION:
+    if method == "sobol" and size_of(point_of(dist)) > _sobol.MAX_DIMENSION:
         raise ValueError(
             f"method='sobol' has at most {_sobol.MAX_DIMENSION:,} coordinates; use 'stratified'"
         )
 
 
-def _invert(dist: Any, u: TwoSided) -> Array:
-    if isinstance(dist, MultivariateNormal):
-        z = jnp.where(u.upper, 1, -1) * normal_isf(u.distance)
-        return dist.loc + apply(dist._matrix.root, z)
-    return dist._invert_tail(*u)
+def _invert(dist: Any, u: TwoSided) -> Any:
+    """From a row of uniforms for each draw."""
+    if is_scalar(dist):
+        return dist._invert_tail(*(x.reshape(-1, *dist.batch_shape) for x in u))
+    noise = jnp.where(u.upper, 1, -1) * normal_isf(u.distance)
+    mapped: Any = noise_map(dist, tabulates=False)
+    return jax.vmap(mapped.draw)(noise)
 
 
 def _power_of_two_within(n: int) -> int:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxsim._results.caveats import Caveat
 from jaxsim._results.status import Fault, Status
 from jaxsim._runtime.arguments import (
     POSITIVE,
@@ -32,11 +33,11 @@ from jaxsim.distributions._adapter import as_distribution, has_density
 from jaxsim.distributions._pointwise import point_of
 from jaxsim.estimate import _stream
 from jaxsim.estimate._controls import as_control, fit_coefficients
-from jaxsim.estimate._designs import METHODS, Design, check_has_quantile
+from jaxsim.estimate._designs import METHODS, Design, check_has_noise
 from jaxsim.estimate._gradient import GRADIENTS, derivative_carrier
 from jaxsim.estimate._last_floats import float_caveats
 from jaxsim.estimate._mean import Mean, Running, warning_signs
-from jaxsim.estimate._stream import Plan, Problem, State
+from jaxsim.estimate._stream import MAX_BLOCKS, Plan, Problem, State
 from jaxsim.targets._integrand import as_integrand
 
 INVALID_DISTRIBUTION = Fault("invalid_dist", "dist has an invalid parameter", ValueError)
@@ -47,11 +48,6 @@ NOT_FINITE = Fault(
     "overflow, on the whole support of dist",
 )
 
-_MAX_BLOCKS = 2**30  # they are counted in int32
-# A block stays in a CPU's cache, and holds fewer draws where one draw needs many numbers.
-_BLOCK_DRAWS, _FEWEST_BLOCK_DRAWS, _BLOCK_NUMBERS = 2**16, 64, 2**20
-# A run can stop only at the end of a block.
-_BLOCK_DRAWS_WITH_GOAL = 2**13
 _INDEXED_DRAWS = 4096  # enough to show an index that is out of range at 0.1 % of the draws
 
 
@@ -108,7 +104,7 @@ def expectation(
     Args:
         f: maps one draw to a number, a boolean, an array or a pytree. Leave it out, as in
             ``expectation(key, dist, n)``, for the mean of the draws themselves.
-        method: ``"iid"``; or, through the quantile of ``dist``, ``"antithetic"``,
+        method: ``"iid"``; or, through the quantiles of ``dist``, ``"antithetic"``,
             ``"stratified"`` (a Latin hypercube in several dimensions) or ``"sobol"``.
         mesh: devices to spread the draws over. The answer does not depend on them.
         control: a control variate ``(g, mean)``: a function like ``f``, and its exact mean.
@@ -137,20 +133,17 @@ def expectation(
     if dist is None or n is None:
         raise TypeError("expectation needs dist and n, as in js.expectation(key, f, dist, n)")
     dist = as_distribution(dist, "dist")
-    check_has_quantile(dist, method)
+    check_has_noise(dist, method)
     point = point_of(dist)
     integrand = as_integrand("f", f, point)
     goal = None if std_error is None else _as_goal(std_error, integrand)
     problem = Problem(key, dist, integrand, as_control(control, point), goal)
 
-    block = _block_draws(problem, point)
-    n = as_count("n", n, minimum=2 if method == "antithetic" else 1, maximum=_MAX_BLOCKS * block)
+    block = problem.block_draws
+    n = as_count("n", n, minimum=2 if method == "antithetic" else 1, maximum=MAX_BLOCKS * block)
     design = Design.of(method, n, block, as_count("replicates", replicates, minimum=2))
     plan = Plan(design, as_mesh(mesh), gradient, bool(running))
-    caveats = float_caveats(integrand, dist, key)
-    if read_indices(integrand.program, integrand.constants)[1]:
-        draws = primal(dist).sample(fold_in(key, 0), min(n, _INDEXED_DRAWS))
-        caveats.append(index_caveat("f", integrand, (draws,)))
+    caveats = caveats_of(problem, n)
     if design.blocks > 1 or progress:
         fitted, state = _prepare(plan, problem)
         if not is_traced((problem, state)):
@@ -159,18 +152,21 @@ def expectation(
     return _run(plan, problem)._carrying(*caveats).check()
 
 
+def caveats_of(problem: Problem, n: int) -> list[Caveat]:
+    """Those of f and the law themselves, whatever is asked of them."""
+    key, dist, f = problem.key, problem.dist, problem.f
+    caveats = float_caveats(f, dist, key)
+    if read_indices(f.program, f.constants)[1]:
+        draws = primal(dist).sample(fold_in(key, 0), min(n, _INDEXED_DRAWS))
+        caveats.append(index_caveat("f", f, (draws,)))
+    return caveats
+
+
 def _as_goal(std_error: ArrayLike, f: Staged) -> Array:
     goal = as_parameter("std_error", std_error, POSITIVE, common_float(f.output))
     if goal.shape != ():
         raise ValueError(f"std_error must be one number, got shape {goal.shape}; rescale f instead")
     return goal
-
-
-def _block_draws(problem: Problem, point: Any) -> int:
-    functions = [g for g in (problem.f, problem.control) if g is not None]
-    width = max(size_of(point), *(function.width for function in functions))
-    most = _BLOCK_DRAWS if problem.goal is None else _BLOCK_DRAWS_WITH_GOAL
-    return max(_FEWEST_BLOCK_DRAWS, min(most, _BLOCK_NUMBERS // width))
 
 
 @functools.partial(jax.jit, static_argnames="plan")

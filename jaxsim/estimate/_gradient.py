@@ -24,8 +24,9 @@ from jaxsim.distributions._adapter import log_prob_of_point
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._components import has_discrete_draws
 from jaxsim.distributions._mixture import sample_with_score
-from jaxsim.distributions._pointwise import laws_in, point_of
+from jaxsim.distributions._pointwise import has_only_draws, laws_in, point_of
 from jaxsim.distributions._scalar import is_scalar
+from jaxsim.distributions._simulator import known_continuous
 from jaxsim.estimate._last_floats import is_spoilt
 from jaxsim.estimate._stream import Plan, Problem
 
@@ -34,7 +35,9 @@ GRADIENTS = ("auto", "pathwise", "score")
 # Keys for other purposes come after those of the blocks.
 _BASELINE_KEY, _EDGE_KEY = 2**32 - 2, 2**32 - 3
 _BASELINE_DRAWS = 1024  # a baseline from m draws adds a share of about 1 / m to the variance
-
+# For so few parameters a simulator is differentiated forwards, which stores no path and allows a
+# loop of unknown length. The work grows with their number.
+_MOST_FORWARD = 16
 
 _NO_SECOND = (
     "this estimate has first derivatives only. For a second, differentiate all the parameters "
@@ -76,8 +79,14 @@ def _carrier_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]
         varied = jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(leaves)])
         return plan.on_every_device(functools.partial(_replay, plan, estimator))(varied, blocks)
 
-    directions = [jax.tree.leaves(tangents[0])[i] for i in moving]
-    _, slope = jax.jvp(mean, [leaves[i] for i in moving], directions)
+    start, directions = ([x[i] for i in moving] for x in (leaves, jax.tree.leaves(tangents[0])))
+    with known_continuous(plan.gradient == "pathwise"):
+        if has_only_draws(problem.dist) and size_of(start) <= _MOST_FORWARD:
+            slopes = jax.jacfwd(mean, range(len(start)))(*start)
+            terms = ((x * y.astype(x.dtype)[None]) for x, y in zip(slopes, directions, strict=True))
+            slope = jnp.concatenate([x.reshape(len(x), -1) for x in terms], axis=1).sum(axis=1)
+        else:
+            _, slope = jax.jvp(mean, start, directions)
     if estimator.checks_support:
         ok &= problem.dist._has_fixed_support()
     is_sound = ok
@@ -117,6 +126,12 @@ def _choose(plan: Plan, problem: Problem, marks: Problem) -> _Estimator:
             "gradient='pathwise' would miss what moves discrete draws or discrete values of f; "
             "use gradient='auto'"
         )
+    if has_only_draws(dist):
+        raise ValueError(
+            "f or the law may jump, so this derivative needs the score function, and the law has "
+            "no density to give one; smooth the step, write a kink with jnp.maximum, or if it is "
+            "in fact continuous, pass gradient='pathwise'"
+        )
     if is_scalar(dist) and not _has_choices(dist) and not _is_opaque(dist):
         ends = marks_of(lambda dist: dist._support(), (dist,), marks.dist)
         return _Estimator("all", has_edges=Mark.RANDOM in draws and Mark.MOVING in ends)
@@ -148,12 +163,14 @@ def _has_choices(dist: Distribution) -> bool:
 def _has_path(plan: Plan, problem: Problem, marks: Problem, draws: Any) -> bool:
     """Whether the draws are differentiable, but for discrete choices that report their score."""
     dist, is_continuous = problem.dist, jax.tree.leaves(draws)
+    if not (any(is_continuous) or has_only_draws(dist)):
+        return False
     if plan.gradient != "pathwise" and any(law._may_hop for law in laws_in(dist)):
         return False
-    if _has_choices(dist):
+    if _has_choices(dist) or has_only_draws(dist):
         jumps = (law._conditionals_jump for law in laws_in(dist))
         is_smooth = plan.gradient == "pathwise" or not any(jumps)
-        return any(is_continuous) and plan.design.method == "iid" and is_smooth
+        return is_smooth and (plan.design.method == "iid" or not _has_choices(dist))
     if not all(is_continuous):
         return False
     if (is_scalar(dist) and not _is_opaque(dist)) or plan.gradient == "pathwise":

@@ -22,12 +22,17 @@ from jaxsim._runtime.progress import progress_bar, run_in_slices
 from jaxsim._runtime.vectors import matmul
 from jaxsim._spaces.layout import flatten, size_of
 from jaxsim._tracing.staging import Staged, width_of
-from jaxsim.distributions._adapter import log_prob_of_point
 from jaxsim.distributions._base import Distribution
+from jaxsim.distributions._joint import is_possible
 from jaxsim.distributions._pointwise import point_of
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.estimate._designs import Design
 
+MAX_BLOCKS = 2**30  # they are counted in int32
+# A block stays in a CPU's cache, and holds fewer draws where one draw needs many numbers.
+_BLOCK_DRAWS, _FEWEST_BLOCK_DRAWS, _BLOCK_NUMBERS = 2**16, 64, 2**20
+# A run can stop only at the end of a block.
+_BLOCK_DRAWS_WITH_GOAL = 2**13
 # Each device summarises up to this many blocks between two exchanges.
 _BLOCKS_PER_EXCHANGE = 16
 
@@ -45,6 +50,16 @@ class Problem(NamedTuple):
     @property
     def dtype(self) -> np.dtype:
         return common_float(self.f.output)
+
+    @property
+    def width(self) -> int:
+        """The size of the largest array that one draw needs."""
+        return max(size_of(point_of(self.dist)), width_of((self.dist, self.f, self.control)))
+
+    @property
+    def block_draws(self) -> int:
+        most = _BLOCK_DRAWS if self.goal is None else _BLOCK_DRAWS_WITH_GOAL
+        return max(_FEWEST_BLOCK_DRAWS, min(most, _BLOCK_NUMBERS // self.width))
 
     def values(self, draws: Any) -> Array:
         """A row for each draw: the columns of f, less what the controls explain, then theirs."""
@@ -68,9 +83,9 @@ def _has_failed(dist: Distribution, draws: Any) -> Array:
     elif signed := [x for x in leaves if jnp.issubdtype(x.dtype, jnp.signedinteger)]:
         fixed, points = lax.stop_gradient((dist, draws))
         is_marked = jnp.array([(x == -1).any() for x in signed]).any()
-        log_probs = lambda: jax.vmap(log_prob_of_point, (None, 0))(fixed, points)  # noqa: E731
+        possible = lambda: jax.vmap(is_possible, (None, 0))(fixed, points)  # noqa: E731
         none = functools.partial(jnp.zeros, len(signed[0]), bool)
-        marks.append(shortcut(~is_marked, none, lambda: is_marked & ~(log_probs() > -jnp.inf)))
+        marks.append(shortcut(~is_marked, none, lambda: is_marked & ~possible()))
     return functools.reduce(jnp.logical_or, (x.reshape(len(x), -1).any(axis=1) for x in marks))
 
 
@@ -169,7 +184,7 @@ def advance(plan: Plan, problem: Problem, state: State, until: Array) -> State:
             return merge_each(state, lax.map(summarise, own))
 
         def on_accelerator() -> State:
-            width = max(size_of(point_of(problem.dist)), width_of((problem.f, problem.control)))
+            width = problem.width
             share = min(each, pieces_at_once(design.block_rows * design.draws_per_row * width))
             if problem.goal is not None or plan.running:  # these look at the mean after each block
                 share = min(share, _BLOCKS_PER_EXCHANGE)

@@ -28,8 +28,10 @@ from jaxsim._tracing.placement import own_mesh
 from jaxsim._tracing.staging import width_of
 from jaxsim._tracing.watching import watched
 from jaxsim.distributions._base import Distribution
-from jaxsim.distributions._noise import NoiseMap, noise_map
+from jaxsim.distributions._copulas import Copula
+from jaxsim.distributions._noise import has_exact_tails, noise_map
 from jaxsim.distributions._pointwise import laws_in
+from jaxsim.distributions._scalar_noise import NoiseMap
 from jaxsim.particles._bridge import Run, finish, first_cloud
 from jaxsim.particles._cells import compare
 from jaxsim.particles._clusters import centre_and_spreads
@@ -157,7 +159,9 @@ def _work_of_join(first: Run) -> int:
 
 
 def _as_noise(first: Run, dist: Distribution) -> NoiseMap | None:
-    if (exact := noise_map(dist)) is not None or (space := first.space) is None:
+    # Where the tails of a copula round, so does its density, and only the map can show that.
+    is_mapped = has_exact_tails(dist) or any(isinstance(x, Copula) for x in laws_in(dist))
+    if (exact := noise_map(dist) if is_mapped else None) or (space := first.space) is None:
         return exact
     rows = first.unbounded_starts(8)
     return _Standardised(first.bridge.log_prior, space, *centre_and_spreads(rows))

@@ -1,0 +1,191 @@
+"""A quantile and an expected shortfall, with their intervals, as read from a histogram.
+
+Each track has the sign that makes the tail in question its lower one, so ranks count from the near
+end, and keep their digits.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim._numerics.special.normal import normal_isf
+from jaxsim._results.estimate import LEVEL, Estimate
+from jaxsim._runtime.failures import nan_unless
+from jaxsim.estimate._histogram import Histogram, Window
+
+# The ends of an interval are kept at so many steps for each standard error, up to the second.
+_STEPS, _FURTHEST = 32, 5
+_USUAL = 63  # steps, for a 95 % interval
+_MARGIN = 6  # standard errors; a window misses its quantile once in 1e9 runs, and is then moved
+_RESOLUTION = 0.1  # of a standard error; it adds 1 % to the variance at most
+# Bins cover values so many times as far out as the furthest yet. Any beyond cost another pass.
+_HEADROOM = 2.0**16
+# For a Pareto tail of index 2, the mean of the excesses is e times their geometric mean. The log
+# of that ratio has a standard error of about 1.5 over the root of their number. Two separate modes
+# give a large ratio too, but then no one draw has such a share of the variance.
+_LOG_RATIO_AT_2, _LOG_RATIO_ERROR, _LEAST_SHARE = 1.0, 1.5, 0.05
+
+
+class Reading(NamedTuple):
+    """Of one pass. The arrays start with the axes (levels, columns)."""
+
+    value: Array
+    std_error: Array
+    shape: Array  # what else an interval needs, along a last axis
+    is_heavy: Array
+    is_resolved: Array  # the bins are narrow beside the standard error
+    window: Window  # for another pass
+
+
+class _Figure(Estimate):
+    n: int = eqx.field(static=True, kw_only=True)
+    _shape: Any = eqx.field(kw_only=True)
+
+    @jax.jit
+    def _ends(self, level: Array) -> tuple[Any, Any]:
+        z = normal_isf((1 - level) / 2)
+        leaves, structure = jax.tree.flatten(self.value)
+        rows = zip(leaves, *map(jax.tree.leaves, (self.std_error, self._shape)), strict=True)
+        low, high = zip(*(self._ends_of(z.astype(row[0].dtype), *row) for row in rows), strict=True)
+        ends = jax.tree.unflatten(structure, low), jax.tree.unflatten(structure, high)
+        return nan_unless(ends, LEVEL.holds(level))
+
+    @staticmethod
+    def _ends_of(z: Array, value: Array, error: Array, shape: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+
+class Quantile(_Figure):
+    """An ``Estimate`` whose interval lies between two of the draws, whatever their law."""
+
+    @staticmethod
+    def _ends_of(z: Array, value: Array, error: Array, shape: Array) -> tuple[Array, Array]:
+        steps = jnp.ceil(z * _STEPS).astype(np.int32) + jnp.zeros(value.shape, np.int32)
+        ordered = jnp.broadcast_to(shape, (*steps.shape, shape.shape[-1]))
+
+        def end(side: int) -> Array:
+            place = (_STEPS * _FURTHEST + side * steps)[..., None]
+            found = jnp.take_along_axis(ordered, place, -1, mode="clip")[..., 0]
+            return jnp.where(z > _FURTHEST, side * np.inf, found)
+
+        return end(-1), end(1)
+
+
+class Shortfall(_Figure):
+    """An ``Estimate`` whose interval allows for the skewness of a tail (Hall 1992)."""
+
+    @staticmethod
+    def _ends_of(z: Array, value: Array, error: Array, shape: Array) -> tuple[Array, Array]:
+        def margin(z: Array) -> Array:
+            shifted = z - shape[..., 0] / 6
+            root = jnp.cbrt(1 + shape[..., 0] * shifted)
+            return error * 3 * shifted / (root * root + root + 1)
+
+        rounding = jnp.finfo(value.dtype).eps * abs(value)
+        return value - jnp.maximum(margin(z), rounding), value + jnp.maximum(-margin(-z), rounding)
+
+
+def _own_rank(window: Window, tails: Array, n: Array) -> Array:
+    """That of the least x with F(x) >= level, counted from either end."""
+    ranks = jnp.where(window.signs > 0, jnp.ceil(n * tails), jnp.floor(n * tails) + 1)
+    return jnp.clip(ranks, 1, n)[..., None]
+
+
+def _ranks(window: Window, tails: Array, n: Array, z: Any) -> Array:
+    """The ranks whose draws lie below the true quantile with the chance Phi(-z).
+
+    The count of such draws is binomial, and its quantile has Cornish and Fisher's first two terms.
+    """
+    own, tails, z = (
+        _own_rank(window, tails, n),
+        tails[..., None],
+        jnp.asarray(z, n.dtype)[None, None],
+    )
+    spread, lean = jnp.sqrt(n * tails * (1 - tails)), jnp.maximum(1 - 2 * tails, 0) / 6
+    rising = jnp.maximum(z, -spread / (2 * lean))  # past that, the expansion turns back
+    ranks = jnp.round(n * tails + spread * rising + lean * (rising * rising - 1) + 0.5)
+    return jnp.where(z < 0, jnp.minimum(ranks, own), jnp.where(z > 0, jnp.maximum(ranks, own), own))
+
+
+def _narrowed(
+    histogram: Histogram, window: Window, tails: Array, n: Array, is_all: Array
+) -> Window:
+    ranks = _ranks(window, tails, n, [-_MARGIN, _MARGIN])
+    ends = histogram.at(window, jnp.clip(ranks, 1, n))
+    # Draws that are still to come may lie beyond all of these.
+    low = jnp.where(is_all | (ranks[..., 0] >= 1), ends.least[..., 0], -np.inf)
+    high = jnp.where(is_all | (ranks[..., 1] <= n), ends.most[..., 1], np.inf)
+    return window._replace(low=low, high=high)
+
+
+def read_quantile(
+    histogram: Histogram, window: Window, tails: Array, n: Array, is_all: Array
+) -> Reading:
+    middle = _STEPS * _FURTHEST
+    steps = np.arange(-middle, middle + 1)
+    ranks = _ranks(window, tails, n, steps / _STEPS)
+    found = histogram.at(window, jnp.clip(ranks, 1, n))
+    value = found.nearest[..., middle]
+    # Each end is the outer side of its bin, so coarse bins can only widen an interval.
+    ends = jnp.where(steps[None, None] < 0, found.least, found.most).at[..., middle].set(value)
+
+    def width(ends: Array, steps: int) -> Array:
+        low, high = ends[..., middle - steps], ends[..., middle + steps]
+        return jnp.where(high > low, high - low, 0) * (_STEPS / (2 * steps))
+
+    coarsest = found.range[..., middle + np.array([-_USUAL, 0, _USUAL])].max(axis=-1)
+    is_resolved = (coarsest <= _RESOLUTION * width(ends, _USUAL)) & (coarsest < np.inf)
+    ends = jnp.where(ranks < 1, -np.inf, jnp.where(ranks > n, np.inf, ends))
+    # On a point mass, the next value is within 4 of these errors if it is within 4 by rank.
+    error = jnp.where(width(ends, _USUAL) > 0, width(ends, _USUAL), 2 * width(ends, 4 * _STEPS))
+    ends = jnp.where(window.signs[..., None] > 0, ends, -ends[..., ::-1])
+    narrowed = _narrowed(histogram, window, tails, n, is_all)
+    return Reading(value * window.signs, error, ends, value < value, is_resolved, narrowed)
+
+
+def read_shortfall(
+    histogram: Histogram, window: Window, tails: Array, n: Array, is_all: Array
+) -> Reading:
+    """As the quantile plus the mean excess over it, over the tail (Rockafellar and Uryasev 2002).
+
+    That sum is least at the quantile, whose own error therefore adds nothing to the first order.
+    """
+    own = histogram.at(window, _own_rank(window, tails, n))
+    quantile, counts = own.nearest, histogram.counts
+    is_beyond = (counts > 0) & (histogram.least < quantile)
+    excess = jnp.where(is_beyond, jnp.maximum(quantile - histogram.means(window), 0), 0)
+    largest = excess.max(axis=-1)
+    unit = jnp.where(largest > 0, largest, 1)
+    excess /= unit[..., None]  # so that no power overflows
+    first, second, third = ((counts * excess**k).sum(axis=-1) / n for k in (1, 2, 3))
+    variance = jnp.maximum(second - first * first, 0)
+    error = unit * jnp.sqrt(variance / n) / tails
+    skewness = (third - first * (3 * variance + first * first)) / variance / jnp.sqrt(variance * n)
+
+    blur = (own.count * own.range)[..., 0] / (n * tails)  # the most that the quantile's bin hides
+    hidden = (counts * jnp.where(is_beyond, histogram.ranges / unit[..., None], 0) ** 2).sum(
+        axis=-1
+    )
+    is_resolved = (blur <= _RESOLUTION * error) & (hidden <= _RESOLUTION * second * n)
+    is_resolved &= (counts[..., 0] == 0) & (blur < np.inf)
+
+    count = jnp.where(excess > 0, counts, 0).sum(axis=-1)
+    mean_log = (counts * jnp.log(jnp.where(excess > 0, excess, 1))).sum(axis=-1) / count
+    log_ratio = jnp.log(first * n / count) - mean_log
+    is_heavy = log_ratio > _LOG_RATIO_AT_2 + _LOG_RATIO_ERROR / jnp.sqrt(count)
+    is_heavy &= 1 > _LEAST_SHARE * second * n
+
+    least = histogram.least.min(axis=-1)
+    low = jnp.where(is_all, least, least * jnp.where(least < 0, _HEADROOM, 1 / _HEADROOM))
+    return Reading(
+        unit * first / tails - quantile[..., 0],
+        jnp.hypot(error, blur),
+        jnp.where(variance > 0, skewness, 0)[..., None],
+        is_heavy,
+        is_resolved,
+        _narrowed(histogram, window, tails, n, is_all)._replace(low=low),
+    )
