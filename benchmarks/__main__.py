@@ -32,6 +32,7 @@ from benchmarks import (
     scale,
     second_routes,
     small,
+    studies,
 )
 from benchmarks.harness import Compiled, N, Row, follows, print_table, save_chart
 from jaxsim._runtime.bits import lane_indices, random_block
@@ -51,6 +52,7 @@ SECTIONS += (
     "bridge",
     "likelihoods",
     "batches",
+    "studies",
     "data",
     "import",
 )
@@ -125,6 +127,8 @@ def run_section(section, arguments):
             timings = table("Log densities", likelihoods.rows())
         case "batches":
             timings = table("200 data sets", batches.rows())
+        case "studies":
+            timings = table("Simulation studies", studies.rows())
         case "data":
             return batches.report_growth(arguments.rows)
         case "one-core":

@@ -38,7 +38,7 @@ def laws_in(tree: Any) -> Iterator[Distribution]:
             yield from laws_in(node.output if isinstance(node, Staged) else node)
 
 
-def has_only_draws(dist: Distribution) -> bool:
+def has_only_draws(dist: Any) -> bool:
     """Whether any part of it lacks a density."""
     return not all(law._has_density for law in laws_in(dist))
 

@@ -25,7 +25,7 @@ from jaxsim._runtime.seams import seamless
 from jaxsim._runtime.uniforms import two_sided_uniform
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._checksum import unless_changed
-from jaxsim.distributions._pointwise import laws_in
+from jaxsim.distributions._pointwise import has_only_draws, laws_in
 
 # A tail of so many roundings of 1 is uncertain by about 1 %.
 _FEWEST_ROUNDINGS = 50
@@ -107,7 +107,9 @@ class ScalarDistribution(Distribution):
         return log_tail - log_p, log_tail - self._log_prob_anywhere(x)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._invert_tail(*two_sided_uniform(key, shape, self._dtype))
+        is_smooth = not (self._is_discrete or self._may_hop)
+        invert = self._formula(self._invert_tail) if is_smooth else self._invert_tail
+        return invert(*two_sided_uniform(key, shape, self._dtype))
 
     def _slopes(self, x: Array) -> Slopes:
         """The derivatives of ``_log_prob`` in each field, and last in x, wherever it is finite.
@@ -218,6 +220,10 @@ def require_scalar(what: str, dist: Any) -> ScalarDistribution:
     if not is_scalar(dist):
         if isinstance(dist, ScalarDistribution):
             dist._require_tails()
+        if isinstance(dist, Distribution) and has_only_draws(dist):
+            raise TypeError(
+                f"{what} needs a CDF and quantiles, and this {dist._name} has only draws"
+            )
         raise TypeError(
             f"{what} needs a jaxsim distribution whose draws are single numbers, "
             f"which this {getattr(dist, '_name', type(dist).__name__)} is not"

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +13,8 @@ from jaxsim._runtime.bits import example_key
 from jaxsim._spaces.layout import size_of
 from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, marks_by_leaf, on_derivative
-from jaxsim._tracing.staging import Staged, stage
+from jaxsim._tracing.rewriting import for_many_draws
+from jaxsim._tracing.staging import Program, Staged, stage
 from jaxsim._tracing.traversal import signature, steps
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._pointwise import Pointwise
@@ -34,6 +36,7 @@ _MAY_JUMP = (
 
 class Simulator(Pointwise):
     _simulate: Staged
+    _quick: Program = eqx.field(static=True)
     _has_density: ClassVar[bool] = False
 
     @property
@@ -50,7 +53,7 @@ class Simulator(Pointwise):
     def _sample_point(self, key: Array) -> Any:
         is_believed = known_continuous.value
         on_derivative(lambda *given: _refuse_jumps(*given, is_believed), self._simulate)
-        return self._simulate(key)
+        return Staged(self._simulate.constants, self._quick)(key)
 
     def _as_point(self, x: Any, name: str = "x") -> Any:
         raise TypeError(_NO_DENSITY)
@@ -100,7 +103,7 @@ def from_sampler(simulate: Callable[[Array], Any]) -> Distribution:
         raise ValueError(
             "simulate draws with another key than its argument, so every draw would be the same"
         )
-    return Simulator(staged)
+    return Simulator(staged, for_many_draws(staged.program))
 
 
 def _is_key(x: Any) -> bool:

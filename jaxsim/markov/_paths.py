@@ -30,6 +30,7 @@ from jaxsim._tracing.entry import entry_point, entry_points
 from jaxsim._tracing.indices import index_caveat, read_indices
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution, has_density
+from jaxsim.distributions._joint import is_possible
 from jaxsim.targets._checks import typical
 
 BAD_START = Fault("bad_start", "start must be finite, but holds NaN or an infinity", ValueError)
@@ -167,7 +168,7 @@ def stage_step(transition: Any, key: Any, start: Any, *given: Any) -> tuple[Stag
             is_valid &= shortcut(
                 ~is_marked,
                 lambda: jnp.array(True),
-                lambda: ~is_marked | is_finite(law.log_prob(draw)),
+                lambda: ~is_marked | is_possible(law, draw),
             )
         widened = jax.tree.map(
             lambda x, y: y.astype(jnp.promote_types(x.dtype, y.dtype)), position, draw

@@ -65,7 +65,8 @@ class Coordinatewise(Updater):
             (point, _INDEX),
             _entry(self.block.part_of(point)),
         )
-        return self._with(law=stage_law(*arguments), excludes=stage_exclusion(*arguments))
+        law = stage_law(*arguments, is_weighed=False)
+        return self._with(law=law, excludes=stage_exclusion(*arguments))
 
     def _costs(self) -> tuple[int]:
         return (0,)

@@ -24,6 +24,7 @@ from jaxsim._tracing.entry import entry_point
 from jaxsim._tracing.hoisting import early_part, late_part
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim.distributions._adapter import as_distribution, as_proposal, can_draw, log_prob_of_point
+from jaxsim.distributions._pointwise import has_only_draws
 from jaxsim.mcmc._kernel import (
     ZERO_AT_START,
     Counts,
@@ -81,12 +82,18 @@ def stage_draw(name: str, function: Callable[[Any], Any], given: Any) -> Staged:
     return stage(name, draw, example_key(), given)
 
 
-def stage_law(name: str, function: Callable[[Any], Any], given: Any, part: Any) -> StagedLaw:
+def stage_law(
+    name: str, function: Callable[[Any], Any], given: Any, part: Any, is_weighed: bool = True
+) -> StagedLaw:
+    """The density of a law that is not weighed against another serves only checks."""
     draw = stage_draw(name, function, given)
     widened(part, draw.output, name)
-    return StagedLaw(
-        draw, stage(name, lambda x, at: log_prob_of_point(function(at), x), part, given)
-    )
+    log_prob = log_prob_of_point if is_weighed else _log_prob_if_known
+    return StagedLaw(draw, stage(name, lambda x, at: log_prob(function(at), x), part, given))
+
+
+def _log_prob_if_known(dist: Any, x: Any) -> Array:
+    return jnp.zeros(()) if has_only_draws(dist) else log_prob_of_point(dist, x)
 
 
 @under_our_settings
@@ -104,7 +111,7 @@ def stage_exclusion(name: str, function: Callable[[Any], Any], given: Any, part:
         dist = function(at)
         if hasattr(dist, "status"):  # a numerical law, whose set-up is too slow to compile twice
             return _is_outside(x, *dist.support)
-        return log_prob_of_point(dist, x) == -jnp.inf
+        return _log_prob_if_known(dist, x) == -jnp.inf
 
     return stage(name, excludes, part, given)
 
@@ -125,9 +132,6 @@ class _Drawing(Updater):
         name, function = self._function(point)
         draw = stage_draw(name, function, point).output
         return self.block.with_part(point, widened(part, draw, name))
-
-    def _staged_law(self, point: Any) -> StagedLaw:
-        return stage_law(*self._function(point), point, self.block.part_of(point))
 
 
 class Proposing(Updater):
@@ -184,6 +188,9 @@ class MetropolisHastings(_Drawing, Proposing):
         law, target = self._staged_law(point), self._read_target(point)
         is_fixed = not law.log_prob.reads_past(len(jax.tree.leaves(self.block.part_of(point))))
         return self._with_target(target)._with(law=law, may_miss=is_fixed)
+
+    def _staged_law(self, point: Any) -> StagedLaw:
+        return stage_law(*self._function(point), point, self.block.part_of(point))
 
     def _read_target(self, point: Any) -> Target:
         return as_target(self.target, point)
@@ -270,9 +277,8 @@ class Conditional(_Drawing):
         return f"the conditional of {self.block.label!r}", self.law
 
     def _bind(self, point: Any) -> "Conditional":
-        law = self._staged_law(point)
-        excludes = stage_exclusion(*self._function(point), point, self.block.part_of(point))
-        return self._with(law=law, excludes=excludes)
+        given = *self._function(point), point, self.block.part_of(point)
+        return self._with(law=stage_law(*given, is_weighed=False), excludes=stage_exclusion(*given))
 
     def _enter(self, position: Any) -> State:
         return State(position)

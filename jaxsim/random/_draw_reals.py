@@ -26,6 +26,7 @@ from jaxsim._runtime.arguments import (
     working_dtype,
 )
 from jaxsim._runtime.failures import nan_unless
+from jaxsim._runtime.seams import seamless
 from jaxsim._tracing.entry import entry_point
 from jaxsim.random import _gamma, _inversion
 from jaxsim.random._request import (
@@ -201,6 +202,7 @@ def gamma(
     return _or_limit(draws, a, 0, math.inf)
 
 
+@seamless
 def _or_limit(draws: Array, a: Any, at_zero: float, at_infinity: float) -> Array:
     """As in JAX, a traced shape of 0 or infinity gives the limit of the law."""
     if not is_traced(a):
