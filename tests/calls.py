@@ -180,6 +180,10 @@ CALLS = {
     "adaptive_rejection": lambda key, a: js.adaptive_rejection(key, target(a), N),
     "expectation": lambda key, a: js.expectation(key, lambda x: a * x, js.Gamma(a), 100_000),
     "sobol": lambda key, a: js.expectation(key, jnp.sin, js.Normal(a), 4096, method="sobol"),
+    "shortfall of a simulator": lambda key, a: js.expected_shortfall(
+        key, None, js.from_sampler(lambda key: a * jax.random.normal(key)), 0.9, 2000
+    ),
+    "copula": lambda key, a: use(js.GaussianCopula(1 / a, [js.Weibull(a), js.Logistic()]), key),
     "importance": weigh,
     "sir": lambda key, a: js.sir(key, target(a), wide(), N),
     "resample": lambda key, a: js.resample(key, a * DATA, N),

@@ -28,6 +28,7 @@ def test_f_is_optional(key, name):
 LONG_CALLS = {
     "expectation": lambda key, **options: js.expectation(key, LAW, 99, **options),
     "replicate": lambda key, **options: js.replicate(key, LAW.sample, 99, truth=3, **options),
+    "quantile": lambda key, **options: js.quantile(key, None, LAW, 0.5, 99, **options),
     "run": lambda key, **options: js.mcmc.run(
         key, js.mcmc.random_walk(LAW, 2.0), 3.0, 99, **options
     ),
@@ -47,7 +48,7 @@ def test_progress_and_mesh(key, name, capsys):
         assert bool(capsys.readouterr().err) == bool(progress)
     with pytest.raises(TypeError, match="progress must be True, False or None"):
         LONG_CALLS[name](key, progress="no")
-    if name not in ("replicate", "particle_filter"):
+    if name != "particle_filter":
         with pytest.raises(TypeError, match=r"mesh must be a jax\.sharding\.Mesh"):
             LONG_CALLS[name](key, mesh=jax.devices())
 

@@ -40,6 +40,10 @@ def mean(key, n, **options):
     return estimate.value, estimate.std_error, estimate.n
 
 
+def path(key):
+    return jax.random.normal(key, (3,)).cumsum()
+
+
 SAME = {
     "normal": lambda key: random.normal(key, (LARGE,)),
     "permutation": lambda key: [random.permutation(key, n) for n in (0, 1, 2, 7, 5000)],
@@ -60,6 +64,7 @@ SAME = {
     "mean": lambda key: mean(key, 20_000_001),
     "mean to a goal": lambda key: mean(key, 10**7, std_error=0.01),
     "sobol": lambda key: mean(key, 2**19, method="sobol")[0],
+    "quantile": lambda key: js.quantile(key, None, js.from_sampler(path), 0.9, 50_001).interval(),
     "walk": lambda key: walk(key, 4321, warmup=1234),
     "thinned walk": lambda key: walk(key, 1111, thin=7),
     "walk thinned past a block": lambda key: walk(key, 9, thin=1009),

@@ -1,7 +1,7 @@
 """A simulator's program, with the few steps that are slow on a CPU swapped for equal ones.
 
-JAX's Threefry is a loop there, which fuses with nothing, and ours gives the same bits. XLA's running
-sum takes ten times as long as a loop that adds one row of a whole block of draws at each turn.
+JAX's Threefry is a loop there, which fuses with nothing, and ours gives the same bits. XLA's
+running sum takes ten times as long as a loop that adds a row of a whole block of draws at a time.
 """
 
 import functools
@@ -68,7 +68,7 @@ def _has(parameter: Any) -> bool:
 def _rule_for(step: Step) -> Callable[..., Array] | None:
     if step.name in _RUNNING:
         return _running if step.inputs[0].size else None
-    rule = {"random_bits": _bits, "random_split": _split, "random_fold_in": _fold_in}.get(step.name)
+    rule = _HASHES.get(step.name)
     is_plain = rule and step.inputs[0].dtype == example_key().dtype
     return rule if is_plain and step.params.get("bit_width", 32) >= 32 else None
 
@@ -105,3 +105,6 @@ def _split(step: Step, key: Array) -> Array:
 
 def _fold_in(step: Step, key: Array, data: Array) -> Array:
     return as_key(threefry(*key_words(key), np.uint32(0), data))
+
+
+_HASHES: dict[str, Any] = {"random_bits": _bits, "random_split": _split, "random_fold_in": _fold_in}

@@ -1,5 +1,6 @@
 """A law that is known only by a program that draws from it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -51,8 +52,7 @@ class Simulator(Pointwise):
         return [None] * len(jax.tree.leaves(self))
 
     def _sample_point(self, key: Array) -> Any:
-        is_believed = known_continuous.value
-        on_derivative(lambda *given: _refuse_jumps(*given, is_believed), self._simulate)
+        on_derivative(functools.partial(_refuse_jumps, known_continuous.value), self._simulate)
         return Staged(self._simulate.constants, self._quick)(key)
 
     def _as_point(self, x: Any, name: str = "x") -> Any:
@@ -65,7 +65,7 @@ class Simulator(Pointwise):
         return f"from_sampler(draws of shape {jax.tree.map(jnp.shape, self._point)})"
 
 
-def _refuse_jumps(simulate: Staged, marks: Any, is_believed: bool) -> None:
+def _refuse_jumps(is_believed: bool, simulate: Staged, marks: Any) -> None:
     # What it closes over may itself be a draw, as a parent in a Joint is.
     random = Mark.RANDOM | Mark.UNSTOPPED
     marks = jax.tree.map(lambda x: x | random if Mark.MOVING in x else x, marks)
@@ -87,7 +87,8 @@ def from_sampler(simulate: Callable[[Array], Any]) -> Distribution:
     rounding or a discrete draw depends on that parameter. With up to 16 such numbers,
     ``expectation`` can differentiate a ``while_loop`` too.
 
-    A draw that holds a NaN counts as failed. The -1 that marks a failed integer is not seen.
+    A draw that holds a NaN counts as failed. The -1 that marks a failed integer is not seen. The law
+    cannot be pickled.
 
     >>> def best_of_three(key):
     ...     return js.random.uniform(key, (3,)).max()

@@ -6,7 +6,7 @@ which brackets an order statistic whatever the law, and is exact at a point mass
 """
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,26 +25,25 @@ class Window(NamedTuple):
     signs: Array  # (levels, 1)
     low: Array  # (levels, columns)
     high: Array
+    origin: Array  # bins narrow towards it, as floats do towards 0
 
     def place(self, values: Array, bins: int) -> tuple[Array, Array]:
         """The bin of each value along a last axis, or ``bins`` if it is outside; and its edge."""
         start, width = self._grid(bins)
-        offset = _unsigned(values) - start
-        place = offset >> width
-        is_inside = offset <= _unsigned(self.high)[..., None] - start
+        place = (_unsigned(values - self.origin[..., None]) - start) >> width
+        is_inside = (values >= self.low[..., None]) & (values <= self.high[..., None])
         return jnp.where(is_inside, place, bins).astype(np.int32), self.edge(place, bins)
 
     def edge(self, place: Array, bins: int) -> Array:
         start, width = self._grid(bins)
         ordinal = (start + (place.astype(start.dtype) << width)).view(f"int{8 * start.itemsize}")
-        return keep_finite(from_signed_ordinal(ordinal))
+        return keep_finite(self.origin[..., None] + from_signed_ordinal(ordinal))
 
     def _grid(self, bins: int) -> tuple[Array, Array]:
         """The first float, and the log to base 2 of the floats in a bin."""
-        start = _unsigned(self.low)[..., None]
+        start, end = (_unsigned(x - self.origin)[..., None] for x in (self.low, self.high))
         spare = 8 * start.itemsize - (bins - 1).bit_length()
-        zeros = lax.clz(_unsigned(self.high)[..., None] - start)
-        return start, spare - jnp.minimum(zeros, spare)
+        return start, spare - jnp.minimum(lax.clz(end - start), spare)
 
 
 def _unsigned(x: Array) -> Array:
@@ -87,9 +86,8 @@ class Histogram(NamedTuple):
         tracks = lax.optimization_barrier(values).T[None] * window.signs[..., None]
         place, edges = window.place(tracks, self.bins)
         place = jnp.where(counts[None, None], place, self.bins) + 1
-        where = (*np.indices(window.low.shape, sparse=True),)
-        where = (*(x[..., None] for x in where), place)
-        options = {"mode": "drop", "wrap_negative_indices": False}
+        where = (*np.indices((*window.low.shape, 1), sparse=True)[:2], place)
+        options: Any = {"mode": "drop", "wrap_negative_indices": False}
 
         is_below = counts[None, None] & (tracks < window.low[..., None])
         zeros = jnp.zeros_like(self.least)
@@ -134,7 +132,7 @@ class Bracket(NamedTuple):
     least: Array
     most: Array
     nearest: Array  # of those two
-    count: Array
+    draws: Array
 
     @property
     def range(self) -> Array:

@@ -172,8 +172,9 @@ def _estimate(
 
 def _start(search: _Search, columns: int, signs: Array, dtype: Any) -> _State:
     zeros = jnp.zeros((len(signs), columns), dtype)
-    window = Window(signs, zeros - np.inf, zeros + np.inf)
-    state = _State(jnp.int32(0), jnp.int32(0), jnp.array(False), Reading(*[zeros] * 5, window))
+    window = Window(signs, zeros - np.inf, zeros + np.inf, zeros)
+    reading = Reading(zeros, zeros, zeros, zeros, zeros, window)
+    state = _State(jnp.int32(0), jnp.int32(0), jnp.array(False), reading)
     like = jax.eval_shape(
         functools.partial(_read, search), state, _empty(search, state), zeros[:, :1]
     )

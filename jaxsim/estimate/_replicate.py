@@ -278,7 +278,8 @@ def _measure(outputs: Any, truth: Any, repeats: int) -> Replication:
     bias = Moments.of(errors).mean
     variance = jnp.square(errors - bias).mean(axis=0)
     rmse = norm(errors) / repeats**0.5
-    figures = bias, variance, variance + bias**2, rmse, abs(errors).mean(axis=0) / abs(exact)
+    figures = {"bias": bias, "variance": variance, "mse": variance + bias**2, "rmse": rmse}
+    figures["rae"] = abs(errors).mean(axis=0) / abs(exact)
 
     def count(flags: list[Array]) -> Array:
         rows = [x.reshape(repeats, -1) for x in flags] or [jnp.zeros((repeats, 0), bool)]
@@ -289,11 +290,13 @@ def _measure(outputs: Any, truth: Any, repeats: int) -> Replication:
     status = Status.first({NOT_FINITE: failures > 0}, failures=failures)
     for each in own:
         status = each.over_repeats().then(status)
-    bias, variance, mse, rmse, rae = (split_like(x, like) for x in nan_unless(figures, status.ok))
+    found = {name: split_like(x, like) for name, x in nan_unless(figures, status.ok).items()}
     if truth is None:
-        bias = mse = rmse = rae = None
+        found = dict.fromkeys(found) | {"variance": found["variance"]}
     return Replication(
-        *(estimates, bias, variance, mse, rmse, rae, status),
+        estimates=estimates,
+        status=status,
+        **found,
         failures=failures,
         warnings=count([caveat.applies for caveat in caveats]),
         _truth=truth,

@@ -22,8 +22,9 @@ _STEPS, _FURTHEST = 32, 5
 _USUAL = 63  # steps, for a 95 % interval
 _MARGIN = 6  # standard errors; a window misses its quantile once in 1e9 runs, and is then moved
 _RESOLUTION = 0.1  # of a standard error; it adds 1 % to the variance at most
-# Bins cover values so many times as far out as the furthest yet. Any beyond cost another pass.
-_HEADROOM = 2.0**16
+# The bins of a tail reach so many times as far as the furthest draw yet, and start as many times
+# nearer. A draw beyond them costs another pass.
+_HEADROOM = 2.0**12
 # For a Pareto tail of index 2, the mean of the excesses is e times their geometric mean. The log
 # of that ratio has a standard error of about 1.5 over the root of their number. Two separate modes
 # give a large ratio too, but then no one draw has such a share of the variance.
@@ -119,7 +120,9 @@ def _narrowed(
     # Draws that are still to come may lie beyond all of these.
     low = jnp.where(is_all | (ranks[..., 0] >= 1), ends.least[..., 0], -np.inf)
     high = jnp.where(is_all | (ranks[..., 1] <= n), ends.most[..., 1], np.inf)
-    return window._replace(low=low, high=high)
+    # Most floats lie near 0, and a window around it would spend its bins there.
+    origin = jnp.where((low < 0) & (high > 0), high + (high - low), 0)
+    return Window(window.signs, low, high, jnp.where(origin < np.inf, origin, 0))
 
 
 def read_quantile(
@@ -166,7 +169,7 @@ def read_shortfall(
     error = unit * jnp.sqrt(variance / n) / tails
     skewness = (third - first * (3 * variance + first * first)) / variance / jnp.sqrt(variance * n)
 
-    blur = (own.count * own.range)[..., 0] / (n * tails)  # the most that the quantile's bin hides
+    blur = (own.draws * own.range)[..., 0] / (n * tails)  # the most that the quantile's bin hides
     hidden = (counts * jnp.where(is_beyond, histogram.ranges / unit[..., None], 0) ** 2).sum(
         axis=-1
     )
@@ -177,15 +180,22 @@ def read_shortfall(
     mean_log = (counts * jnp.log(jnp.where(excess > 0, excess, 1))).sum(axis=-1) / count
     log_ratio = jnp.log(first * n / count) - mean_log
     is_heavy = log_ratio > _LOG_RATIO_AT_2 + _LOG_RATIO_ERROR / jnp.sqrt(count)
-    is_heavy &= 1 > _LEAST_SHARE * second * n
+    is_heavy &= 1 / (second * n) > _LEAST_SHARE
 
-    least = histogram.least.min(axis=-1)
-    low = jnp.where(is_all, least, least * jnp.where(least < 0, _HEADROOM, 1 / _HEADROOM))
     return Reading(
         unit * first / tails - quantile[..., 0],
         jnp.hypot(error, blur),
         jnp.where(variance > 0, skewness, 0)[..., None],
         is_heavy,
         is_resolved,
-        _narrowed(histogram, window, tails, n, is_all)._replace(low=low),
+        _with_tail(_narrowed(histogram, window, tails, n, is_all), histogram, is_all),
     )
+
+
+def _with_tail(window: Window, histogram: Histogram, is_all: Array) -> Window:
+    """With all that lies below it too, in bins that widen with their distance."""
+    least = histogram.least.min(axis=-1)
+    origin = window.high + (window.high - least) / _HEADROOM
+    origin = jnp.where(abs(origin) < np.inf, origin, 0)
+    low = jnp.where(is_all, least, least - _HEADROOM * abs(origin - least))
+    return window._replace(low=low, origin=origin)

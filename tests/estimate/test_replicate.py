@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsim as js
 from tests import checks
@@ -62,3 +63,57 @@ def test_mistakes_are_named(key):
         js.replicate(key, variance_of_five, 10, truth=np.ones(2))
     with pytest.raises(TypeError, match="numbers or an Estimate"):
         js.replicate(key, lambda key: js.importance(key, js.Normal(), js.Normal(), 9), 10, truth=0)
+    with pytest.raises(ValueError, match="needs the truth"):
+        js.replicate(key, variance_of_five, 10).coverage()
+    with pytest.raises(TypeError, match="returns an Estimate"):
+        js.replicate(key, variance_of_five, 10, truth=1).coverage()
+
+
+def mean_of_four(key):
+    data = js.Normal(1.0).sample(key, 4)
+    return js.Estimate(data.mean(), data.std(ddof=1) / 2)
+
+
+@pytest.mark.medium
+def test_mean_and_coverage(key):
+    bare = js.replicate(key, mean_of_four, 20_000)
+    checks.assert_near(bare.mean, 1)
+    np.testing.assert_allclose(bare.mean.std_error, 0.5 / 20_000**0.5, 0.025)
+    assert bare.bias is None and list(bare.std_errors) == ["variance"]
+    study = js.replicate(key, mean_of_four, 20_000, truth=1)
+    checks.assert_near(study.coverage(0.9), 1 - 2 * stats.t.sf(stats.norm.isf(0.05), 3))
+
+
+@pytest.mark.medium
+def test_each_error_bar_is_the_spread_of_its_figure(key):
+    study = lambda key: js.replicate(key, variance_of_five, 2000, truth=1)  # noqa: E731
+    studies = jax.vmap(study)(jax.random.split(key, 500))
+    assert len(studies.std_errors) == 5
+    for name, error in studies.std_errors.items():
+        np.testing.assert_allclose(error.mean(), getattr(studies, name).std(), 5 / 1000**0.5)
+
+
+@pytest.mark.slow
+def test_a_gradient_gets_its_error_bar_on_a_mesh(key):
+    def slope(key):
+        return jax.grad(lambda x: js.expectation(key, lambda y: y > 1, js.Normal(x), 99).value)(0.0)
+
+    plain = js.replicate(key, slope, 1001)
+    spread = js.replicate(key, slope, 1001, mesh=jax.make_mesh((4,), ("devices",)), chunk=100)
+    checks.assert_near(plain.mean, stats.norm.pdf(1))
+    np.testing.assert_allclose(spread.estimates, plain.estimates, atol=1e-6)
+
+
+@pytest.mark.medium
+def test_warnings_and_failures_are_counted(key):
+    def study(loc):
+        estimate = lambda key: js.expectation(key, lambda x: x > 1, js.Normal(loc), 2)  # noqa: E731
+        return js.replicate(key, estimate, 1000)
+
+    with pytest.warns(js.SamplingWarning, match=r"never occurred.*of 1,000 repeats") as told:
+        checks.assert_count(int(study(1.0).warnings), 1000, 1 / 4)
+    assert len(told) == 1
+    logs = lambda key: js.expectation(key, jnp.log, js.Normal(), 2)  # noqa: E731
+    failed = jax.jit(lambda key: js.replicate(key, logs, 1000))(key)
+    checks.assert_count(int(failed.failures), 1000, 3 / 4)
+    assert f"(in {failed.failures} of 1,000 repeats)" in failed.status.message
