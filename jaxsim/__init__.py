@@ -38,7 +38,8 @@ from jaxsim.distributions._wishart import InverseWishart, Wishart
 from jaxsim.estimate._expectation import expectation
 from jaxsim.estimate._importance import Resampled, importance, sir
 from jaxsim.estimate._quantile import expected_shortfall, quantile
-from jaxsim.estimate._replicate import Replication, replicate
+from jaxsim.estimate._replicate import replicate
+from jaxsim.estimate._replication import Replication
 from jaxsim.estimate._resample import resample
 from jaxsim.estimate._weighted import WeightedSamples
 from jaxsim.exact._boxes._law import BoxLaw

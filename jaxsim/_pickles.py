@@ -16,6 +16,7 @@ from jaxsim._spaces.constraints import Ordered
 from jaxsim._spaces.matrices import PositiveDefinite
 from jaxsim.distributions._counting import NegativeBinomial
 from jaxsim.distributions._elliptical import _Elliptical
+from jaxsim.estimate._replication import Replication
 from jaxsim.mcmc._chains import RunState
 from jaxsim.mcmc._kernel import Counts, PathStats
 from jaxsim.particles._population import History, Population
@@ -47,6 +48,7 @@ _FORMER_NAMES: dict[str, dict[str, Any]] = {
     "distributions._custom": {"Custom": _Refused},
     "distributions._targets": {"_Foreign": _Refused},
     "estimate._importance": {"_Posterior": _Refused},
+    "estimate._replicate": {"Replication": Replication},
     "mcmc._kernel": {"Effort": PathStats, "Tally": Counts},
     "mcmc._summary": {"Summary": Summary},
     "particles._bridge": {

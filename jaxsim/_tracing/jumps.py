@@ -189,6 +189,8 @@ def _is_seamless(step: Step) -> bool:
 def _is_continuous(step: Step) -> bool:
     if step.name == "sort":  # the keys move smoothly, but what is sorted along with them leaps
         return len(floats(step.inputs)) == 1
+    if step.name == "div" and step.is_on_its_size:  # a sign
+        return False
     # Whoever wrote a derivative rule is believed.
     return step.has_written_rule or (step.name in _CONTINUOUS and not step.is_sealed)
 

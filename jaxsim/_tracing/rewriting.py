@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxsim._runtime.arguments import is_float
 from jaxsim._runtime.bits import Block, as_key, example_key, key_words, lane_indices, threefry
 from jaxsim._runtime.platform import by_platform, is_on_mesh, known_cpu
 from jaxsim._tracing.fingerprint import fingerprint
@@ -21,11 +22,12 @@ from jaxsim._tracing.staging import Program
 from jaxsim._tracing.traversal import Step, interpret, is_program, signature, steps
 
 _RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
+_MOST_FACTORS = 1024  # taken one by one, so many can lose 6e-5 of a product in float32
 _ENTERED = ("jit", "scan", "while", "cond")
 
 
 def for_many_draws(program: Program) -> Program:
-    """One that computes the same, up to the order of a sum, and is quicker under ``vmap``."""
+    """One that computes the same, up to rounding, and is quicker under ``vmap``."""
     # With this option off, JAX lays out its bits in another way.
     is_usual = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
     return _cached(program) if is_usual and not is_on_mesh(program._types) else program
@@ -67,7 +69,9 @@ def _has(parameter: Any) -> bool:
 
 def _rule_for(step: Step) -> Callable[..., Array] | None:
     if step.name in _RUNNING:
-        return _running if step.inputs[0].size else None
+        (x,), axis = step.inputs, step.params["axis"]
+        is_long = step.name == "cumprod" and x.shape[axis] > _MOST_FACTORS
+        return _running if x.size and x.dtype.itemsize >= 4 and not is_long else None
     rule = _HASHES.get(step.name)
     is_plain = rule and step.inputs[0].dtype == example_key().dtype
     return rule if is_plain and step.params.get("bit_width", 32) >= 32 else None
@@ -79,11 +83,23 @@ def _running(step: Step, x: Array) -> Array:
     def by_rows() -> Array:
         rows = jnp.moveaxis(x, axis, 0)
         same = {"cumsum": jnp.zeros_like, "cumprod": jnp.ones_like}.get(step.name, lambda x: x)
-        add = lambda total, row: (combine(total, row),) * 2  # noqa: E731
-        totals = lax.scan(add, same(rows[-1 if reverse else 0]), rows, reverse=reverse)[1]
+        first = same(rows[-1 if reverse else 0])
+        if step.name == "cumsum" and is_float(x):
+            totals = lax.scan(_add_with_care, (first, first), rows, reverse=reverse)[1]
+        else:
+            totals = lax.scan(lambda y, row: (combine(y, row),) * 2, first, rows, reverse=reverse)[
+                1
+            ]
         return jnp.moveaxis(totals, 0, axis)
 
     return by_platform(by_rows, lambda: step.evaluate(x)[0])
+
+
+def _add_with_care(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+    """Kahan's sum, since in a plain one the roundings of like terms pile up."""
+    before, lost = state
+    total = before + (row + lost)
+    return (total, jnp.where(jnp.isfinite(total), (row + lost) - (total - before), 0)), total
 
 
 def _hashes(key: Array, shape: tuple[int, ...]) -> Block:

@@ -116,6 +116,13 @@ class Step(NamedTuple):
         return len(atoms) == 2 and atoms[0] is atoms[1]
 
     @property
+    def is_on_its_size(self) -> bool:
+        """Whether one operand is ``abs`` of the other."""
+        atoms = [id(x) for x in self.equation.invars]
+        sizes = (x for x in self.owner.eqns if x.primitive.name == "abs")
+        return any({id(x.invars[0]), id(x.outvars[0])} == set(atoms) for x in sizes)
+
+    @property
     def programs(self) -> list[Any]:
         """The programs among the parameters: what a call runs, the branches, the body of a loop."""
         if (operation := self.operation) is not None and self.name not in _PLAIN_CALLS:

@@ -8,6 +8,7 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +22,12 @@ from jaxsim._runtime.arguments import (
     as_numbers,
     broadcast_shapes,
     common_float,
+    is_traced,
     require,
 )
 from jaxsim._runtime.bits import fold_in
 from jaxsim._runtime.failures import nan_unless
-from jaxsim._runtime.host import namespace
+from jaxsim._runtime.host import namespace, primal
 from jaxsim._runtime.seams import seamless
 from jaxsim._tracing.gradients import refuse_gradient
 from jaxsim.distributions._adapter import as_distribution
@@ -43,8 +45,8 @@ from jaxsim.random._gamma import log_gamma
 _DIAGONAL_SLACK = 1e-5
 
 _NO_DENSITY = (
-    "a copula with a discrete marginal has no log_prob, and this needs one; use a method that "
-    "needs only draws, or a continuous marginal that f rounds"
+    "a copula with {} has no log_prob, and this needs one; use a method that needs only draws, "
+    "such as js.expectation"
 )
 _LEAPS = (
     "the draws of a discrete marginal leap as its parameters or the copula's change, so they have "
@@ -56,10 +58,14 @@ class Copula(Distribution):
     _latent: Any  # the normal or t vector
     # A law for each coordinate, or one whose last batch axis runs over them.
     _marginals: tuple[ScalarDistribution, ...] | ScalarDistribution
+    _obstacle: str | None = eqx.field(static=True)  # to a density
+    _has_gaps: bool = eqx.field(static=True)  # a continuous marginal may have a gap, or nearly
 
     def _join(self, correlation: Any, marginals: Any, make: Callable[..., Any]) -> None:
         owner = type(self).__name__
         self._marginals = laws = _as_marginals(owner, marginals)
+        inner = laws_in([law for law in self._laws if not law._has_atoms])
+        self._has_gaps = any(isinstance(x, Mixture) or x._is_opaque or x._may_hop for x in inner)
         size = len(laws) if isinstance(laws, tuple) else laws.batch_shape[-1]
         matrix = as_numbers(f"{owner}: correlation", correlation)
         if not matrix.ndim:
@@ -80,6 +86,11 @@ class Copula(Distribution):
             message = str(error).partition(": ")[2].replace("cov ", "scale ", 1)
             raise ValueError(f"{owner}: {message.replace('scale ', 'correlation ', 1)}") from None
         broadcast_shapes(owner, **self._batch_shapes)
+        root = primal(self._latent._matrix.root)
+        is_singular = not is_traced(root) and not np.asarray(root).any(axis=-2).all()
+        self._obstacle = "a singular correlation" if is_singular else None
+        if any(law._has_atoms for law in self._laws):
+            self._obstacle = "a discrete marginal"
 
     @abc.abstractmethod
     def _tail_of_latent(self, latent: Array) -> Tail: ...
@@ -119,13 +130,11 @@ class Copula(Distribution):
 
     @property
     def _has_density(self) -> bool:  # type: ignore[override]
-        return not any(law._has_atoms for law in self._laws)
+        return self._obstacle is None
 
     @property
     def _may_hop(self) -> bool:  # type: ignore[override]
-        """A quantile leaps over a gap, and draws all but miss one where the density is low."""
-        inner = laws_in([law for law in self._laws if not law._has_atoms])
-        return any(isinstance(law, Mixture) or law._is_opaque for law in inner)
+        return self._has_gaps
 
     def _leaf_ranks(self) -> list[int | None]:
         more = not isinstance(self._marginals, tuple)
@@ -151,8 +160,10 @@ class Copula(Distribution):
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self._at(self._draw_tails(key, shape))
 
-    @seamless
     def _at(self, tail: Tail) -> Array:
+        return (self._quantiles if self._has_gaps else seamless(self._quantiles))(tail)
+
+    def _quantiles(self, tail: Tail) -> Array:
         def quantile(law: ScalarDistribution, log: Array, is_upper: Array) -> Array:
             if law._has_atoms:
                 law, log = refuse_gradient((law, log), _LEAPS, ValueError)
@@ -167,10 +178,6 @@ class Copula(Distribution):
 
     def log_prob(self, x: Any) -> Array:
         """The log density at ``x``. It needs continuous marginals and a definite correlation."""
-        require(
-            self._latent._matrix.has_variance.all() | ~self._latent._is_valid().all(),
-            f"{self._name}: the correlation is singular, so there is no density",
-        )
         log_prob = super().log_prob(x)
         if any(law._rounded_methods() for law in self._laws):
             self._each(lambda law, x: law.sf(x), jnp.asarray(x))  # which warns where it rounds
@@ -178,11 +185,16 @@ class Copula(Distribution):
 
     def _log_prob(self, x: Array) -> Array:
         if not self._has_density:
-            raise TypeError(_NO_DENSITY)
+            raise TypeError(_NO_DENSITY.format(self._obstacle))
         x = jnp.asarray(x, common_float(self, x))
         margins = self._each(lambda law, x: law._log_prob_anywhere(x), x)
         log_prob = margins.sum(axis=-1) + self._log_dependence_at(x, lax.stop_gradient(margins))
-        return nan_unless(log_prob, self._latent._matrix.has_variance.all(axis=-1))
+        # A product, so that the slope is NaN too.
+        return log_prob * jnp.where(self._is_definite(), 1, np.nan).astype(log_prob.dtype)
+
+    @seamless
+    def _is_definite(self) -> Array:
+        return self._latent._matrix.has_variance.all(axis=-1)
 
     @seamless
     def _log_dependence_at(self, x: Array, margins: Array) -> Array:

@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsim._runtime.arguments import is_float
 from jaxsim._runtime.bits import example_key
 from jaxsim._spaces.layout import size_of
 from jaxsim._tracing.entry import entry_point
-from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, marks_by_leaf, on_derivative
+from jaxsim._tracing.jumps import ANY_MOVING_BREAK, Mark, marks_by_leaf, on_derivative
 from jaxsim._tracing.rewriting import for_many_draws
 from jaxsim._tracing.staging import Program, Staged, stage
 from jaxsim._tracing.traversal import signature, steps
@@ -71,7 +72,7 @@ def _refuse_jumps(is_believed: bool, simulate: Staged, marks: Any) -> None:
     marks = jax.tree.map(lambda x: x | random if Mark.MOVING in x else x, marks)
     found = marks_by_leaf(Staged.__call__, (simulate, example_key()), (marks, Mark.RANDOM))
     for mark, leaf in zip(found, jax.tree.leaves(simulate.output), strict=True):
-        if mark & ANY_MOVING_JUMP and not (is_believed and is_float(leaf)):
+        if mark & ANY_MOVING_BREAK and not (is_believed and is_float(leaf)):
             raise ValueError(_MAY_JUMP)
 
 
@@ -87,8 +88,8 @@ def from_sampler(simulate: Callable[[Array], Any]) -> Distribution:
     rounding or a discrete draw depends on that parameter. With up to 16 such numbers,
     ``expectation`` can differentiate a ``while_loop`` too.
 
-    A draw that holds a NaN counts as failed. The -1 that marks a failed integer is not seen. The law
-    cannot be pickled.
+    A draw that holds a NaN counts as failed. The -1 that marks a failed integer is not seen. The
+    law cannot be pickled.
 
     >>> def best_of_three(key):
     ...     return js.random.uniform(key, (3,)).max()
@@ -114,4 +115,7 @@ def _is_key(x: Any) -> bool:
 def _has_key_of_its_own(staged: Staged) -> bool:
     program = staged.program.jaxpr
     makes_one = any(step.name in ("random_seed", "random_wrap") for step in steps(program))
-    return makes_one or any(map(_is_key, signature(program)[0][:-1]))
+    constants = signature(program)[0][:-1]
+    return makes_one or any(
+        _is_key(x) or (x.dtype, x.shape) == (np.uint32, (2,)) for x in constants
+    )

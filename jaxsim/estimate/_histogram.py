@@ -134,6 +134,16 @@ class Bracket(NamedTuple):
     nearest: Array  # of those two
     draws: Array
 
+    def within(self, other: "Bracket") -> "Bracket":
+        """What two passes over the same draws show together."""
+        finer = jax.tree.map(functools.partial(jnp.where, self.range <= other.range), self, other)
+        least, most = jnp.maximum(self.least, other.least), jnp.minimum(self.most, other.most)
+        return Bracket(least, most, jnp.clip(finer.nearest, least, most), finer.draws)
+
+    def unknown(self) -> "Bracket":
+        zeros = jnp.zeros_like(self.least)
+        return Bracket(zeros - np.inf, zeros + np.inf, zeros, zeros)
+
     @property
     def range(self) -> Array:
         return jnp.where(self.most > self.least, self.most - self.least, 0)

@@ -38,7 +38,7 @@ _WARNINGS = {
 }
 
 # With fewer units than this, ordinary luck can look like a heavy tail or a wrong mean.
-_MANY_ROWS, _SOME_UNITS = 10_000, 60
+MANY_ROWS, _SOME_UNITS = 10_000, 60
 
 
 class Running(Estimate):
@@ -95,7 +95,7 @@ def warning_signs(design: Design, problem: Problem, moments: Moments) -> dict[st
     share = extreme / jnp.maximum(moments.std_error.max(axis=0) * rows, jnp.finfo(value.dtype).tiny)
     spread = jnp.square(moments.std_error / moments.std_error.max(axis=0)).sum(axis=0)
     is_dominant = (jnp.square(share) / spread > 0.5)[:width].any()
-    signs["one_draw_dominates"] = is_dominant & (rows * design.replicates >= _MANY_ROWS)
+    signs["one_draw_dominates"] = is_dominant & (rows * design.replicates >= MANY_ROWS)
 
     units = design.replicates if design.is_replicated else design.rows
     if problem.control is not None and units >= _SOME_UNITS:

@@ -55,7 +55,12 @@ _HEAVY = (
     "the tail beyond this level seems to have no finite variance, so the shortfall is probably too "
     "low, and its error bar too; it may even be infinite. A quantile has no such trouble"
 )
+_TIED = (
+    "only {count:.0f} draws lie above the quantile, which is a point mass, so unless f can be no "
+    "greater, the error bar is too small; raise n, or use js.rare_event"
+)
 
+_FEWEST_ABOVE = 5  # a count that is expected to be 1 is under this in 99.6 % of runs
 _FEWEST_BEYOND = 10  # from this many on, intervals cover as they should
 _PILOT = 16  # a first pass on one draw in so many finds the window
 _SMALLEST_BLOCK = 1024  # a smaller one would take no less time
@@ -116,7 +121,7 @@ def expected_shortfall(
 
     The interval reaches further up than down, as the tail is skewed. It needs a finite variance,
     and there is a warning if the tail seems to have none. That takes some 1,000 draws in the tail
-    to show reliably.
+    to show reliably. It also warns if ties leave under 5 draws above the quantile.
 
     >>> print(f"{js.expected_shortfall(key, None, js.Exponential(), 0.99, 1_000_000).value:.1f}")
     5.6
@@ -173,12 +178,13 @@ def _estimate(
 def _start(search: _Search, columns: int, signs: Array, dtype: Any) -> _State:
     zeros = jnp.zeros((len(signs), columns), dtype)
     window = Window(signs, zeros - np.inf, zeros + np.inf, zeros)
-    reading = Reading(zeros, zeros, zeros, zeros, zeros, window)
+    reading = Reading(zeros, zeros, zeros, zeros, window)
     state = _State(jnp.int32(0), jnp.int32(0), jnp.array(False), reading)
     like = jax.eval_shape(
         functools.partial(_read, search), state, _empty(search, state), zeros[:, :1]
     )
     reading = jax.tree.map(jnp.zeros_like, like.reading)._replace(window=window)
+    reading = reading._replace(brackets=reading.brackets and reading.brackets.unknown())
     blocks = jnp.int32(-(-search.plan.design.blocks // _PILOT))
     return state._replace(blocks=blocks, reading=reading)
 
@@ -197,8 +203,8 @@ def _read(search: _Search, state: _State, histogram: Histogram, tails: Array) ->
     is_all = state.blocks == design.blocks
     n = jnp.where(is_all, float(design.rows), state.blocks.astype(tails.dtype) * design.block_rows)
     read = read_shortfall if search.is_shortfall else read_quantile
-    reading = read(histogram, old, tails, n, is_all)
-    is_stuck = (reading.window.low == old.low) & (reading.window.high == old.high)
+    reading = read(histogram, state.reading, tails, n, is_all)
+    is_stuck = jnp.array([*map(jnp.equal, reading.window[1:], old[1:])]).all(axis=0)
     is_over = is_all & (reading.is_resolved | is_stuck).all()
     is_over |= histogram.has_nan | (state.passes + 1 >= _MOST_PASSES)
     blocks = jnp.where(is_over, 0, jnp.int32(design.blocks))
@@ -261,7 +267,13 @@ def _conclude(search: _Search, problem: Problem, state: _State, tails: Array) ->
 
     count = float(n) * tails.min()
     too_few = Caveat.of(_TOO_FEW, status.ok & (count < _FEWEST_BEYOND - 0.01), count=count)
-    heavy = Caveat.of(_HEAVY, status.ok & reading.is_heavy.any()).unless(too_few)
+    caveats = [too_few]
+    if reading.beyond is not None and reading.is_heavy is not None:
+        fewest = reading.beyond.min()
+        caveats += [
+            Caveat.of(_HEAVY, status.ok & reading.is_heavy.any()),
+            Caveat.of(_TIED, status.ok & (fewest < _FEWEST_ABOVE), count=fewest).unless(too_few),
+        ]
     error = jnp.where(float(n) * tails < 1, np.inf, reading.std_error)
     return (Shortfall if search.is_shortfall else Quantile)(
         unpack(reading.value),
@@ -269,5 +281,5 @@ def _conclude(search: _Search, problem: Problem, state: _State, tails: Array) ->
         status,
         n=n,
         _shape=unpack(reading.shape),
-        _caveats=(too_few, heavy) if search.is_shortfall else (too_few,),
+        _caveats=tuple(caveats),
     )

@@ -24,7 +24,7 @@ from jaxsim._spaces.layout import flatten, size_of
 from jaxsim._tracing.staging import Staged, width_of
 from jaxsim.distributions._base import Distribution
 from jaxsim.distributions._joint import is_possible
-from jaxsim.distributions._pointwise import point_of
+from jaxsim.distributions._pointwise import has_only_draws, point_of
 from jaxsim.distributions._scalar import is_scalar
 from jaxsim.estimate._designs import Design
 
@@ -54,7 +54,9 @@ class Problem(NamedTuple):
     @property
     def width(self) -> int:
         """The size of the largest array that one draw needs."""
-        return max(size_of(point_of(self.dist)), width_of((self.dist, self.f, self.control)))
+        # In any other law, the widest function may be a density, which a draw does not call.
+        simulator = self.dist if has_only_draws(self.dist) else None
+        return max(size_of(point_of(self.dist)), width_of((simulator, self.f, self.control)))
 
     @property
     def block_draws(self) -> int:

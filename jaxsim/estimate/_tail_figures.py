@@ -15,10 +15,12 @@ from jax import Array
 from jaxsim._numerics.special.normal import normal_isf
 from jaxsim._results.estimate import LEVEL, Estimate
 from jaxsim._runtime.failures import nan_unless
-from jaxsim.estimate._histogram import Histogram, Window
+from jaxsim._spaces.points import choose
+from jaxsim.estimate._histogram import Bracket, Histogram, Window
 
 # The ends of an interval are kept at so many steps for each standard error, up to the second.
 _STEPS, _FURTHEST = 32, 5
+_GRID = np.arange(-_STEPS * _FURTHEST, _STEPS * _FURTHEST + 1)
 _USUAL = 63  # steps, for a 95 % interval
 _MARGIN = 6  # standard errors; a window misses its quantile once in 1e9 runs, and is then moved
 _RESOLUTION = 0.1  # of a standard error; it adds 1 % to the variance at most
@@ -29,6 +31,7 @@ _HEADROOM = 2.0**12
 # of that ratio has a standard error of about 1.5 over the root of their number. Two separate modes
 # give a large ratio too, but then no one draw has such a share of the variance.
 _LOG_RATIO_AT_2, _LOG_RATIO_ERROR, _LEAST_SHARE = 1.0, 1.5, 0.05
+_FEWEST_FOR_INDEX = 30  # with 10, one light tail in 50 would seem heavy
 
 
 class Reading(NamedTuple):
@@ -37,9 +40,13 @@ class Reading(NamedTuple):
     value: Array
     std_error: Array
     shape: Array  # what else an interval needs, along a last axis
-    is_heavy: Array
     is_resolved: Array  # the bins are narrow beside the standard error
     window: Window  # for another pass
+    # Of a quantile: what all passes have shown of the ranks of the grid.
+    brackets: Bracket | None = None
+    # Of a shortfall: the draws beyond the quantile, and whether their variance seems infinite.
+    beyond: Array | None = None
+    is_heavy: Array | None = None
 
 
 class _Figure(Estimate):
@@ -73,7 +80,8 @@ class Quantile(_Figure):
             found = jnp.take_along_axis(ordered, place, -1, mode="clip")[..., 0]
             return jnp.where(z > _FURTHEST, side * np.inf, found)
 
-        return end(-1), end(1)
+        rounding = _rounding_of_integers(value)
+        return end(-1) - rounding, end(1) + rounding
 
 
 class Shortfall(_Figure):
@@ -112,51 +120,77 @@ def _ranks(window: Window, tails: Array, n: Array, z: Any) -> Array:
     return jnp.where(z < 0, jnp.minimum(ranks, own), jnp.where(z > 0, jnp.maximum(ranks, own), own))
 
 
-def _narrowed(
-    histogram: Histogram, window: Window, tails: Array, n: Array, is_all: Array
-) -> Window:
+def _between(signs: Array, low: Array, high: Array) -> Window:
+    # Most floats lie near 0, and a window that holds it would spend its bins there.
+    origin = jnp.where((low <= 0) & (high >= 0), high + (high - low), 0)
+    return Window(signs, low, high, jnp.where(origin < np.inf, origin, 0))
+
+
+def _around(histogram: Histogram, window: Window, tails: Array, n: Array, is_all: Array) -> Window:
+    """One that is all but sure to hold the quantile of all the draws."""
     ranks = _ranks(window, tails, n, [-_MARGIN, _MARGIN])
     ends = histogram.at(window, jnp.clip(ranks, 1, n))
     # Draws that are still to come may lie beyond all of these.
     low = jnp.where(is_all | (ranks[..., 0] >= 1), ends.least[..., 0], -np.inf)
     high = jnp.where(is_all | (ranks[..., 1] <= n), ends.most[..., 1], np.inf)
-    # Most floats lie near 0, and a window around it would spend its bins there.
-    origin = jnp.where((low < 0) & (high > 0), high + (high - low), 0)
-    return Window(window.signs, low, high, jnp.where(origin < np.inf, origin, 0))
+    return _between(window.signs, low, high)
+
+
+def _closing_in(found: Bracket, is_coarse: Array, old: Window) -> Window:
+    """On all the coarse brackets; or if that gains nothing, on the one nearest the quantile."""
+    low = jnp.where(is_coarse, found.least, np.inf).min(axis=-1)
+    high = jnp.where(is_coarse, found.most, -np.inf).max(axis=-1)
+    nearest = jnp.where(is_coarse, abs(_GRID)[None, None], len(_GRID)).argmin(-1, keepdims=True)
+    one = (jnp.take_along_axis(x, nearest, -1)[..., 0] for x in (found.least, found.most))
+    gains = is_coarse.any(axis=-1) & ((low != old.low) | (high != old.high))
+    return _between(old.signs, *(jnp.where(gains, *x) for x in zip((low, high), one, strict=True)))
 
 
 def read_quantile(
-    histogram: Histogram, window: Window, tails: Array, n: Array, is_all: Array
+    histogram: Histogram, before: Reading, tails: Array, n: Array, is_all: Array
 ) -> Reading:
-    middle = _STEPS * _FURTHEST
-    steps = np.arange(-middle, middle + 1)
-    ranks = _ranks(window, tails, n, steps / _STEPS)
+    window, middle = before.window, len(_GRID) // 2
+    ranks = _ranks(window, tails, n, _GRID / _STEPS)
     found = histogram.at(window, jnp.clip(ranks, 1, n))
+    found = found if before.brackets is None else found.within(before.brackets)
     value = found.nearest[..., middle]
     # Each end is the outer side of its bin, so coarse bins can only widen an interval.
-    ends = jnp.where(steps[None, None] < 0, found.least, found.most).at[..., middle].set(value)
+    ends = jnp.where(_GRID[None, None] < 0, found.least, found.most).at[..., middle].set(value)
 
     def width(ends: Array, steps: int) -> Array:
         low, high = ends[..., middle - steps], ends[..., middle + steps]
         return jnp.where(high > low, high - low, 0) * (_STEPS / (2 * steps))
 
-    coarsest = found.range[..., middle + np.array([-_USUAL, 0, _USUAL])].max(axis=-1)
-    is_resolved = (coarsest <= _RESOLUTION * width(ends, _USUAL)) & (coarsest < np.inf)
+    is_coarse = found.range > _RESOLUTION * width(ends, _USUAL)[..., None]
+    is_coarse = (is_coarse | (found.range == np.inf)) & (abs(_GRID) <= _USUAL)[None, None]
     ends = jnp.where(ranks < 1, -np.inf, jnp.where(ranks > n, np.inf, ends))
     # On a point mass, the next value is within 4 of these errors if it is within 4 by rank.
     error = jnp.where(width(ends, _USUAL) > 0, width(ends, _USUAL), 2 * width(ends, 4 * _STEPS))
-    ends = jnp.where(window.signs[..., None] > 0, ends, -ends[..., ::-1])
-    narrowed = _narrowed(histogram, window, tails, n, is_all)
-    return Reading(value * window.signs, error, ends, value < value, is_resolved, narrowed)
+    windows = _closing_in(found, is_coarse, window), _around(histogram, window, tails, n, is_all)
+    return Reading(
+        value * window.signs,
+        jnp.maximum(error, _rounding_of_integers(value)),
+        jnp.where(window.signs[..., None] > 0, ends, -ends[..., ::-1]),
+        ~is_coarse.any(axis=-1),
+        choose(is_all, *windows),
+        brackets=choose(is_all, found, found.unknown()),
+    )
+
+
+def _rounding_of_integers(value: Array) -> Array:
+    """Where floats are over 1 apart, a point mass may be an artefact."""
+    spacing = jnp.finfo(value.dtype).eps * abs(value)
+    return jnp.where((spacing > 1) & (spacing < np.inf), spacing, 0)
 
 
 def read_shortfall(
-    histogram: Histogram, window: Window, tails: Array, n: Array, is_all: Array
+    histogram: Histogram, before: Reading, tails: Array, n: Array, is_all: Array
 ) -> Reading:
     """As the quantile plus the mean excess over it, over the tail (Rockafellar and Uryasev 2002).
 
     That sum is least at the quantile, whose own error therefore adds nothing to the first order.
     """
+    window = before.window
     own = histogram.at(window, _own_rank(window, tails, n))
     quantile, counts = own.nearest, histogram.counts
     is_beyond = (counts > 0) & (histogram.least < quantile)
@@ -180,15 +214,16 @@ def read_shortfall(
     mean_log = (counts * jnp.log(jnp.where(excess > 0, excess, 1))).sum(axis=-1) / count
     log_ratio = jnp.log(first * n / count) - mean_log
     is_heavy = log_ratio > _LOG_RATIO_AT_2 + _LOG_RATIO_ERROR / jnp.sqrt(count)
-    is_heavy &= 1 / (second * n) > _LEAST_SHARE
+    is_heavy &= (1 / (second * n) > _LEAST_SHARE) & (count >= _FEWEST_FOR_INDEX)
 
     return Reading(
         unit * first / tails - quantile[..., 0],
         jnp.hypot(error, blur),
         jnp.where(variance > 0, skewness, 0)[..., None],
-        is_heavy,
         is_resolved,
-        _with_tail(_narrowed(histogram, window, tails, n, is_all), histogram, is_all),
+        _with_tail(_around(histogram, window, tails, n, is_all), histogram, is_all),
+        beyond=count,
+        is_heavy=is_heavy,
     )
 
 

@@ -135,6 +135,17 @@ def test_a_discrete_marginal(key):
         law().log_prob(np.zeros(2))
 
 
+@slow
+def test_a_singular_correlation_has_no_score(key):
+    def chance(loc, rho):
+        law = js.GaussianCopula(rho, [js.Normal(), js.Normal(loc)])
+        return js.expectation(key, lambda x: x[1] > 0, law, 99).value
+
+    with pytest.raises(ValueError, match="no density"):
+        jax.grad(chance)(0.0, 1.0)
+    assert jnp.isnan(jax.jit(jax.grad(chance))(0.0, 1.0))
+
+
 @medium
 def test_batches(key):
     means = np.float32([[0, 1], [2, 3], [4, 5]])
@@ -160,6 +171,6 @@ def test_mistakes_are_named(key):
         js.StudentTCopula(0, 0.5, two)
     with pytest.raises(TypeError, match="must be a list"):
         js.GaussianCopula(0.5, js.Normal())
-    with pytest.raises(ValueError, match="singular"):
+    with pytest.raises(TypeError, match="singular correlation"):
         js.GaussianCopula(1.0, two).log_prob(np.zeros(2))
     assert jnp.isnan(jax.jit(lambda x: js.GaussianCopula(x, two).sample(key))(2 * np.eye(2))).all()

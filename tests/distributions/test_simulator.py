@@ -62,6 +62,17 @@ def test_the_quick_program_gives_the_same_draws(key, dtype):
     assert [x.params["bit_width"] for x in left] == [8]
 
 
+def test_a_long_running_sum_keeps_its_digits(key):
+    def totals(key):
+        terms = jnp.full(100_000, 0.1) + 0 * random.uniform(key)
+        return [
+            jnp.cumsum(x)[-1] for x in (terms, terms.at[9].set(np.inf), terms.astype("bfloat16"))
+        ]
+
+    exact, infinite, short = js.from_sampler(totals).sample(key)
+    assert abs(exact - 1e4) < 0.002 and infinite == np.inf and abs(float(short) - 1e4) < 300
+
+
 @medium
 def test_in_a_joint_with_a_count_that_moves(key):
     def mean(rate, scale):
@@ -144,6 +155,8 @@ SMOOTH = {
 }
 JUMPING = {
     "a comparison": lambda key, t: 1.0 * (random.normal(key) < t).astype(float),
+    "a sign": lambda key, t: (x := random.normal(key) + t) / abs(x),
+    "a branch cut": lambda key, t: jnp.arctan2(random.normal(key) + t, -1.0),
     "jax's count": lambda key, t: random.poisson(key, t).astype(float),
     "our count": lambda key, t: js.Poisson(t).sample(key).astype(float),
     "weights": lambda key, t: js.Mixture(jnp.stack([t, 1.0]), js.Normal(jnp.arange(2.0))).sample(
@@ -188,6 +201,8 @@ def test_other_jumps_are_refused_and_a_promise_is_believed(key):
 def test_mistakes_are_named(key):
     with pytest.raises(ValueError, match="another key than its argument"):
         js.from_sampler(lambda _: random.normal(key))
+    with pytest.raises(ValueError, match="another key than its argument"):
+        js.from_sampler(lambda _, raw=random.PRNGKey(0): js.random.normal(raw))  # noqa: B008
     with pytest.raises(TypeError, match="returned nothing"):
         js.from_sampler(lambda key: None)
     with pytest.raises(TypeError, match="returned a key"):

@@ -24,6 +24,7 @@ def awkward(z):
 
 
 @medium
+@pytest.mark.filterwarnings("ignore:only 0 draws lie above")  # the cap
 def test_the_figures_are_those_of_the_sorted_draws(key, dtype):
     draws = np.concatenate([js.Normal().sample(fold_in(key, i), BLOCK) for i in range(BLOCKS)])
     values = np.float64(jax.vmap(awkward)(draws))
@@ -37,6 +38,19 @@ def test_the_figures_are_those_of_the_sorted_draws(key, dtype):
         slack = 0.1 * np.asarray(found.std_error) + 2 * np.finfo(dtype).eps * abs(expected)
         assert (abs(found.value - expected) <= slack).all()
     np.testing.assert_allclose(found.std_error, excess.std(axis=0) / len(values) ** 0.5, 0.03)
+
+
+@slow
+def test_few_draws_on_both_sides_of_zero(key, dtype):
+    def f(z):
+        return jnp.stack([z, jnp.maximum(z, 0), jnp.sinh(9 * z), jnp.where(z > 1, 1e6, 1e3) + z])
+
+    keys = jax.random.split(key, 200)
+    found = jax.vmap(lambda key: js.quantile(key, f, js.Normal(), 0.695, 100))(keys)
+    draws = jax.vmap(lambda key: jax.vmap(f)(js.Normal().sample(fold_in(key, 0), 100)))(keys)
+    expected = np.sort(draws, axis=1)[:, 69]
+    assert (abs(found.value - expected) <= 0.1 * found.std_error + 1e-5 * abs(expected)).all()
+    np.testing.assert_allclose(found.std_error[:, 0].mean(), 0.46 / 10 / stats.norm.pdf(0.51), 0.1)
 
 
 def shortfall_of(law, level):
@@ -80,6 +94,8 @@ def test_a_level_beyond_the_draws_is_told(key):
     assert found.interval()[1] == found.std_error == np.inf
     with pytest.warns(js.SamplingWarning, match="no finite variance"):
         js.expected_shortfall(key, None, js.Pareto(1.2, 1.0), 0.9, 10_000)
+    with pytest.warns(js.SamplingWarning, match="which is a point mass"):
+        js.expected_shortfall(key, lambda x: x > 1e5, js.Pareto(1.2, 1.0), 0.9, 10_000)
 
 
 @medium

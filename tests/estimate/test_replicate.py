@@ -69,6 +69,29 @@ def test_mistakes_are_named(key):
         js.replicate(key, variance_of_five, 10, truth=1).coverage()
 
 
+@pytest.mark.medium
+def test_doubtful_studies_are_told(key):
+    with pytest.raises(ValueError, match="NaN or negative"):
+        js.replicate(
+            key, lambda key: js.Estimate(*js.Normal().sample(key, 2)), 99, truth=0
+        ).coverage()
+    with pytest.warns(js.SamplingWarning, match="one repeat accounts"):
+        assert js.replicate(key, js.Pareto(0.25, 1e-9).sample, 10_000).mean.ok
+    mesh = jax.make_mesh((4,), ("devices",))
+    with pytest.raises(ValueError, match="not both"):
+        js.replicate(key, lambda key: js.expectation(key, js.Normal(), 9, mesh=mesh), 8, mesh=mesh)
+
+    def slope(f):
+        def mean(x):
+            return js.replicate(key, lambda key: f(key, js.Normal(x)), 9).mean.value
+
+        return jax.grad(mean)(0.0)
+
+    with pytest.warns(js.SamplingWarning, match="may jump"):
+        slope(lambda key, law: law.sample(key) > 0)
+    assert slope(lambda key, law: js.expectation(key, law, 9)) == pytest.approx(1)
+
+
 def mean_of_four(key):
     data = js.Normal(1.0).sample(key, 4)
     return js.Estimate(data.mean(), data.std(ddof=1) / 2)
