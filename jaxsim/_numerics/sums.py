@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsim._runtime.seams import seamless
+
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """``a + b`` rounded, and exactly what the rounding lost (Knuth)."""
@@ -16,6 +18,7 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - part)) + (b - part)
 
 
+@seamless
 def power_of_two_below(x: Array) -> Array:
     """A unit in which numbers up to ``x`` can be squared; dividing by it is exact. 0 gives 1."""
     integers = np.dtype(f"uint{8 * x.dtype.itemsize}")
@@ -60,6 +63,7 @@ class Moments(NamedTuple):
         sums = jnp.stack(powers)
         return cls(origin, low, high, sums, jnp.zeros_like(sums))
 
+    @seamless
     def merge(self, other: "Moments") -> "Moments":
         """The moments of both streams. This one may be all zeros, which stands for no values."""
         is_empty = self.n == 0

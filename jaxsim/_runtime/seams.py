@@ -10,6 +10,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 SEAMLESS = "jaxsim_seamless"
+# The scope of a test that only ends a failed run early, and so changes no draw that counts.
+GIVING_UP = "jaxsim_giving_up"
 
 
 def seamless(function: Callable[P, T]) -> Callable[P, T]:

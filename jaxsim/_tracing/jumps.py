@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsim._runtime.arguments import is_traced
-from jaxsim._runtime.seams import SEAMLESS
+from jaxsim._runtime.seams import GIVING_UP, SEAMLESS
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._tracing.gradients import may_move
 from jaxsim._tracing.recognition import is_call_of, recognise
@@ -244,6 +244,8 @@ def _unseen_ends(step: Step, inputs: list[Mark]) -> Mark:
 def _through(step: Step, inputs: list[Mark]) -> list[Mark]:
     name, joint, inner = step.name, _union(inputs), step.programs
     is_continuous = _is_continuous(step)
+    if GIVING_UP in step.scope:
+        return [Mark.NONE] * len(step.outputs)
     if name == "stop_gradient":
         return [joint if Mark.UNSTOPPED in joint else joint & ~(Mark.MOVING | Mark.HIDDEN_JUMP)]
     joint |= _unseen_ends(step, inputs)

@@ -31,6 +31,7 @@ from jaxsim.estimate._last_floats import is_spoilt
 from jaxsim.estimate._stream import Plan, Problem
 
 GRADIENTS = ("auto", "pathwise", "score")
+BY_SCORE = "jaxsim_by_score"  # the scope of a step that shows the score function was asked for
 
 # Keys for other purposes come after those of the blocks.
 _BASELINE_KEY, _EDGE_KEY = 2**32 - 2, 2**32 - 3
@@ -56,6 +57,9 @@ class _Estimator(NamedTuple):
 def derivative_carrier(plan: Plan, problem: Problem, blocks: Array, ok: Array) -> Array:
     """Zeros, whose derivative is that of the mean of f over ``blocks`` blocks, or NaN if not ok."""
     zeros = jnp.zeros(size_of(problem.f.output), problem.dtype)
+    # Programs that differ only in this rule must not look the same, or they would share it.
+    with jax.named_scope(BY_SCORE if plan.gradient == "score" else "carrier"):
+        ok |= jnp.int32(GRADIENTS.index(plan.gradient)) < 0
     return jnp.where(ok, zeros, zeros)  # under vmap, a value needs every axis of its derivative
 
 
@@ -128,9 +132,9 @@ def _choose(plan: Plan, problem: Problem, marks: Problem) -> _Estimator:
         )
     if has_only_draws(dist):
         raise ValueError(
-            "f or the law may jump, so this derivative needs the score function, and the law has "
-            "no density to give one; smooth the step, write a kink with jnp.maximum, or if it is "
-            "in fact continuous, pass gradient='pathwise'"
+            "f or the law may jump, so this derivative needs the score function, and part of the "
+            "law has no density to give one; smooth the step, write a kink with jnp.maximum, or "
+            "if it is in fact continuous, pass gradient='pathwise'"
         )
     if is_scalar(dist) and not _has_choices(dist) and not _is_opaque(dist):
         ends = marks_of(lambda dist: dist._support(), (dist,), marks.dist)

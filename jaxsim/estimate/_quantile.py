@@ -52,8 +52,8 @@ _TOO_FEW = (
     "or find the chance of passing a given value with js.rare_event"
 )
 _HEAVY = (
-    "the tail beyond this level seems to have no finite variance, so the shortfall is probably too "
-    "low, and its error bar too; it may even be infinite. A quantile has no such trouble"
+    "a few draws rule the tail beyond this level, as if it had no finite variance, so the "
+    "shortfall and its error bar may be far too low; see if they settle as n grows"
 )
 _TIED = (
     "only {count:.0f} draws lie above the quantile, which is a point mass, so unless f can be no "

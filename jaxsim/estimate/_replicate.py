@@ -23,6 +23,7 @@ from jaxsim._tracing.jumps import ANY_MOVING_JUMP, Mark, marks_of, on_derivative
 from jaxsim._tracing.placement import as_mesh
 from jaxsim._tracing.staging import Staged, stage
 from jaxsim._tracing.traversal import steps
+from jaxsim.estimate._gradient import BY_SCORE
 from jaxsim.estimate._replication import Replication, is_estimate, values_of
 from jaxsim.targets._integrand import check_averageable
 
@@ -32,8 +33,9 @@ NOT_FINITE = Fault(
     "replicate, to see why",
 )
 _MAY_JUMP = (
-    "the estimator may jump at a place that depends on the parameter being differentiated, and the "
-    "derivative of the study leaves that out; take the gradient of js.expectation inside it"
+    "the estimator may jump as the parameter changes, as with a discrete draw or an accept step, "
+    "or it uses the score function, so the derivative of a figure of the study may be far off; "
+    "call jax.grad inside the estimator, or take the difference of two studies with one key"
 )
 
 # A chunk holds as many repeats as keep its largest array within this many numbers.
@@ -118,7 +120,9 @@ def _warn_of_jumps(estimator: Staged, marks: Any) -> None:
     def values(estimator: Staged, key: Array) -> Any:
         return values_of(estimator(key)[0])
 
-    if ANY_MOVING_JUMP & marks_of(values, (estimator, example_key()), (marks, Mark.RANDOM)):
+    marks = jax.tree.map(lambda mark: mark | Mark.UNSTOPPED, marks)
+    found = marks_of(values, (estimator, example_key()), (marks, Mark.RANDOM))
+    if ANY_MOVING_JUMP & found or any(BY_SCORE in x.scope for x in steps(estimator.program.jaxpr)):
         warn(_MAY_JUMP)
 
 
@@ -166,7 +170,7 @@ def _measure(outputs: Any, truth: Any, repeats: int) -> Replication:
     exact = lax.stop_gradient(values[0]) if truth is None else flatten(truth, values.dtype, 0)
     errors = values - exact
     bias = Moments.of(errors).mean
-    variance = jnp.square(errors - bias).mean(axis=0)
+    variance = jnp.square(norm(errors - bias) / repeats**0.5)
     rmse = norm(errors) / repeats**0.5
     figures = {"bias": bias, "variance": variance, "mse": variance + bias**2, "rmse": rmse}
     figures["rae"] = abs(errors).mean(axis=0) / abs(exact)

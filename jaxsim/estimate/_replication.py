@@ -19,12 +19,14 @@ from jaxsim._runtime.failures import nan_unless
 from jaxsim._runtime.settings import under_our_settings
 from jaxsim._spaces.layout import flatten, point_in, split_like
 from jaxsim._tracing.entry import entry_points
+from jaxsim._tracing.gradients import refuse_if_used
 from jaxsim.estimate._mean import MANY_ROWS
 
 NO_INTERVAL = Fault(
     "no_interval", "the estimator gave a std_error that is NaN or negative", ValueError
 )
 
+_NO_GRADIENT = "a coverage has no derivative; take the difference of two studies with one key"
 _HEAVY = (
     "one repeat accounts for most of the variance, so the error bar of the mean cannot be trusted; "
     "check that the estimator has a finite variance"
@@ -106,6 +108,7 @@ class Replication(Result):
         error = jax.tree.map(lambda x: jnp.maximum(x, 1 / self._repeats), error)
         is_lost = jnp.isnan(flatten(share, n_axes=self.status.code.ndim)).any(axis=-1)
         (status := self.status.then(Status.first({NO_INTERVAL: is_lost}))).raise_if_failed()
+        share = refuse_if_used(share, (self.estimates, self._truth), _NO_GRADIENT)
         return with_fields(self._estimate(share, error), status=status)
 
     @property

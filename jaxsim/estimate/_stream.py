@@ -19,6 +19,7 @@ from jaxsim._numerics.sums import Moments
 from jaxsim._runtime.arguments import common_float
 from jaxsim._runtime.platform import by_platform, pieces_at_once, shortcut
 from jaxsim._runtime.progress import progress_bar, run_in_slices
+from jaxsim._runtime.seams import GIVING_UP
 from jaxsim._runtime.vectors import matmul
 from jaxsim._spaces.layout import flatten, size_of
 from jaxsim._tracing.staging import Staged, width_of
@@ -211,7 +212,8 @@ def advance(plan: Plan, problem: Problem, state: State, until: Array) -> State:
 def _merge(plan: Plan, problem: Problem, state: State, block: Moments, count: Any = 1) -> State:
     blocks, moments, history = state.blocks + count, state.moments.merge(block), state.history
     value, error = plan.design.estimate(moments)
-    is_over = ~jnp.isfinite(value).all()
+    with jax.named_scope(GIVING_UP):
+        is_over = ~jnp.isfinite(value).all()
     if problem.goal is not None:
         own = error[: size_of(problem.f.output)]
         is_over |= ((own > 0) & (own <= problem.goal)).all()  # 0 may be an event not yet seen

@@ -81,15 +81,39 @@ def test_doubtful_studies_are_told(key):
     with pytest.raises(ValueError, match="not both"):
         js.replicate(key, lambda key: js.expectation(key, js.Normal(), 9, mesh=mesh), 8, mesh=mesh)
 
-    def slope(f):
+
+@pytest.mark.slow
+def test_the_derivative_of_a_study_is_right_or_told(key):
+    def slope(estimator, repeats=9):
         def mean(x):
-            return js.replicate(key, lambda key: f(key, js.Normal(x)), 9).mean.value
+            return js.replicate(key, lambda key: estimator(key, x), repeats).mean.value
 
-        return jax.grad(mean)(0.0)
+        return jax.grad(mean)(1.0)
 
+    assert slope(lambda key, x: js.expectation(key, js.Normal(x), 70_000)) == pytest.approx(1, 1e-4)
     with pytest.warns(js.SamplingWarning, match="may jump"):
-        slope(lambda key, law: law.sample(key) > 0)
-    assert slope(lambda key, law: js.expectation(key, law, 9)) == pytest.approx(1)
+        slope(lambda key, x: js.Poisson(x).sample(key))
+
+    def step(how):
+        def chance(key, x):
+            return js.expectation(
+                key, lambda y: (y > 1).astype(float), js.Normal(x), 99, gradient=how
+            )
+
+        with pytest.warns(js.SamplingWarning, match="may jump"):
+            return slope(chance, 999)
+
+    # Only the rule for the derivative tells the two programs apart. A score has an sd under 0.4.
+    assert step("pathwise") == 0 and abs(step("score") - stats.norm.pdf(0)) < 2 / (99 * 999) ** 0.5
+
+    def coverage(error):
+        study = js.replicate(
+            key, lambda key: js.Estimate(js.Normal().sample(key), error), 9, truth=0
+        )
+        return study.coverage().value
+
+    with pytest.raises(TypeError, match="coverage has no derivative"):
+        jax.grad(coverage)(1.0)
 
 
 def mean_of_four(key):
