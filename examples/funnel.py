@@ -31,9 +31,10 @@ for steps in (25, 250, None):
     panels[title] = tuned.proposal.sample(draw_key, 4000)
     print(title)
 
-chains = js.mcmc.run(
-    chain_key, js.mcmc.nuts(funnel, transport=tuned.proposal, target_accept=0.95), start, 1000
-)
+kernel = js.mcmc.nuts(funnel, transport=tuned.proposal, target_accept=0.95)
+with warnings.catch_warnings():
+    warnings.simplefilter("default")  # deep in the neck, a path still diverges now and then
+    chains = js.mcmc.run(chain_key, kernel, start, 1000)
 panels["NUTS through the last"] = chains.samples.reshape(-1, len(start))
 print(f"The chance that x[0] < -5 is {stats.norm.cdf(-5, scale=3):.4f}")
 print(f"  by NUTS  {chains.expectation(lambda x: x[0] < -5)}")
