@@ -149,11 +149,8 @@ def _mean_and_share(values: Array) -> tuple[Array, Array, Array]:
     """With the greatest share of the variance that one repeat has."""
     mean, error = _mean(values)
     offsets = lax.stop_gradient(values - mean)
-    return (
-        mean,
-        error,
-        jnp.square(abs(offsets).max(axis=0) / jnp.where(error > 0, norm(offsets), 1)),
-    )
+    largest = abs(offsets).max(axis=0) / jnp.where(error > 0, norm(offsets), 1)
+    return mean, error, largest**2
 
 
 @jax.jit

@@ -18,7 +18,7 @@ from jaxsim._runtime.failures import nan_unless
 from jaxsim._spaces.points import choose
 from jaxsim.estimate._histogram import Bracket, Histogram, Window
 
-# The ends of an interval are kept at so many steps for each standard error, up to the second.
+# The ends of an interval are kept on a grid: 32 steps to a standard error, and 5 errors each way.
 _STEPS, _FURTHEST = 32, 5
 _GRID = np.arange(-_STEPS * _FURTHEST, _STEPS * _FURTHEST + 1)
 _USUAL = 63  # steps, for a 95 % interval
@@ -109,11 +109,8 @@ def _ranks(window: Window, tails: Array, n: Array, z: Any) -> Array:
 
     The count of such draws is binomial, and its quantile has Cornish and Fisher's first two terms.
     """
-    own, tails, z = (
-        _own_rank(window, tails, n),
-        tails[..., None],
-        jnp.asarray(z, n.dtype)[None, None],
-    )
+    own = _own_rank(window, tails, n)
+    tails, z = tails[..., None], jnp.asarray(z, n.dtype)[None, None]
     spread, lean = jnp.sqrt(n * tails * (1 - tails)), jnp.maximum(1 - 2 * tails, 0) / 6
     rising = jnp.maximum(z, -spread / (2 * lean))  # past that, the expansion turns back
     ranks = jnp.round(n * tails + spread * rising + lean * (rising * rising - 1) + 0.5)
@@ -204,9 +201,8 @@ def read_shortfall(
     skewness = (third - first * (3 * variance + first * first)) / variance / jnp.sqrt(variance * n)
 
     blur = (own.draws * own.range)[..., 0] / (n * tails)  # the most that the quantile's bin hides
-    hidden = (counts * jnp.where(is_beyond, histogram.ranges / unit[..., None], 0) ** 2).sum(
-        axis=-1
-    )
+    ranges = jnp.where(is_beyond, histogram.ranges / unit[..., None], 0)
+    hidden = (counts * ranges**2).sum(axis=-1)  # a bound on the squares that the bins hide
     is_resolved = (blur <= _RESOLUTION * error) & (hidden <= _RESOLUTION * second * n)
     is_resolved &= (counts[..., 0] == 0) & (blur < np.inf)
 
