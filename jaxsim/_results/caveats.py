@@ -102,13 +102,8 @@ class Caveat:
 
     def over_repeats(self) -> "Caveat":
         """One for the repeats along the first axis, with the figures of the first that warns."""
-        xp, shape = namespace(self.applies), self.applies.shape
-        first = xp.unravel_index(self.applies.argmax(), shape)
-        count = self.applies.reshape(shape[0], -1).any(axis=1).sum()
-        name = f"repeats_{len(self.figures)}"  # a study may be part of another
-        figures = {key: x[first] for key, x in self.figures.items()} | {name: count}
-        message = f"{self.message} (in {{{name}:,}} of {shape[0]:,} repeats)"
-        return Caveat(count > 0, figures, message, self.subjects)
+        _, figures, suffix = first_of_repeats(self.applies, self.figures)
+        return Caveat(self.applies.any(), figures, self.message + suffix, self.subjects)
 
     def text(self) -> str | None:
         figures = dict(self.figures)
@@ -116,6 +111,18 @@ class Caveat:
             which = np.asarray(figures["which"])[tuple(np.argwhere(self.applies)[0])]
             figures["which"] = listed(np.array(labels(self.subjects))[which])
         return first_message(self.message, self.applies, figures, "warned")
+
+
+def first_of_repeats(flags: Any, figures: Mapping[str, Any]) -> tuple[Any, dict[str, Any], str]:
+    """The place of the first flag; its figures, with the count of flagged repeats; and its words.
+
+    The repeats run along the first axis.
+    """
+    where = namespace(flags).unravel_index(flags.argmax(), flags.shape)
+    name = f"repeats_{len(figures)}"  # a study may be part of another
+    count = flags.reshape(len(flags), -1).any(axis=1).sum()
+    first = {key: x[where[: x.ndim]] for key, x in figures.items()}
+    return where, first | {name: count}, f" (in {{{name}:,}} of {len(flags):,} repeats)"
 
 
 def first_message(message: str, flags: Any, figures: Mapping[str, Any], verb: str) -> str | None:

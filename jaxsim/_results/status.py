@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim._results.caveats import first_message
+from jaxsim._results.caveats import first_message, first_of_repeats
 from jaxsim._runtime.arguments import is_traced
 from jaxsim._runtime.host import namespace
 
@@ -82,13 +82,9 @@ class Status(eqx.Module):
 
     def over_repeats(self) -> "Status":
         """One for the repeats along the first axis: that of the first to fail, with their count."""
-        where, repeats = jnp.unravel_index(jnp.argmax(~self.ok), self.code.shape), len(self.code)
-        first = jax.tree.map(lambda x: x[where[: x.ndim]], self)
-        name = f"repeats_{len(self.figures)}"  # a study may be part of another
-        count = (~self.ok).reshape(repeats, -1).any(axis=1).sum()
-        suffix = f" (in {{{name}:,}} of {repeats:,} repeats)"
+        where, figures, suffix = first_of_repeats(~self.ok, self.figures)
         faults = tuple(replace(x, message=x.message + suffix) for x in self.faults)
-        return Status(first.code, first.figures | {name: count}, faults)
+        return Status(self.code[where], figures, faults)
 
     @property
     def ok(self) -> Array:

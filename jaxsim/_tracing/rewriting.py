@@ -85,11 +85,9 @@ def _running(step: Step, x: Array) -> Array:
         same = {"cumsum": jnp.zeros_like, "cumprod": jnp.ones_like}.get(step.name, lambda x: x)
         first = same(rows[-1 if reverse else 0])
         if step.name == "cumsum" and is_float(x):
-            totals = lax.scan(_add_with_care, (first, first), rows, reverse=reverse)[1]
+            _, totals = lax.scan(_add_with_care, (first, first), rows, reverse=reverse)
         else:
-            totals = lax.scan(lambda y, row: (combine(y, row),) * 2, first, rows, reverse=reverse)[
-                1
-            ]
+            _, totals = lax.scan(lambda *pair: (combine(*pair),) * 2, first, rows, reverse=reverse)
         return jnp.moveaxis(totals, 0, axis)
 
     return by_platform(by_rows, lambda: step.evaluate(x)[0])

@@ -51,6 +51,11 @@ def _unsigned(x: Array) -> Array:
     return signed_ordinal(x).view(f"uint{8 * x.dtype.itemsize}")
 
 
+def distance(low: Array, high: Array) -> Array:
+    """0 for an empty bin, and between two like infinities."""
+    return jnp.where(high > low, high - low, 0)
+
+
 class Histogram(NamedTuple):
     """Along the last axis: all that is below the window, then its bins."""
 
@@ -75,7 +80,7 @@ class Histogram(NamedTuple):
 
     @property
     def ranges(self) -> Array:
-        return jnp.where(self.most > self.least, self.most - self.least, 0)
+        return distance(self.least, self.most)
 
     def means(self, window: Window) -> Array:
         edges = window.edge(jnp.maximum(jnp.arange(self.bins + 1) - 1, 0), self.bins)
@@ -146,7 +151,7 @@ class Bracket(NamedTuple):
 
     @property
     def range(self) -> Array:
-        return jnp.where(self.most > self.least, self.most - self.least, 0)
+        return distance(self.least, self.most)
 
 
 @functools.partial(jax.jit, static_argnames="plan")

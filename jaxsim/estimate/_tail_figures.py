@@ -16,7 +16,7 @@ from jaxsim._numerics.special.normal import normal_isf
 from jaxsim._results.estimate import LEVEL, Estimate
 from jaxsim._runtime.failures import nan_unless
 from jaxsim._spaces.points import choose
-from jaxsim.estimate._histogram import Bracket, Histogram, Window
+from jaxsim.estimate._histogram import Bracket, Histogram, Window, distance
 
 # The ends of an interval are kept on a grid: 32 steps to a standard error, and 5 errors each way.
 _STEPS, _FURTHEST = 32, 5
@@ -156,7 +156,7 @@ def read_quantile(
 
     def width(ends: Array, steps: int) -> Array:
         low, high = ends[..., middle - steps], ends[..., middle + steps]
-        return jnp.where(high > low, high - low, 0) * (_STEPS / (2 * steps))
+        return distance(low, high) * (_STEPS / (2 * steps))
 
     is_coarse = found.range > _RESOLUTION * width(ends, _USUAL)[..., None]
     is_coarse = (is_coarse | (found.range == np.inf)) & (abs(_GRID) <= _USUAL)[None, None]
